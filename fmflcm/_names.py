@@ -1,0 +1,51 @@
+"""Finding columns by name, and listing things in messages."""
+
+import difflib
+from collections.abc import Iterable
+from typing import Any
+
+from fmflcm._exceptions import InputError
+
+
+def listed(items: Iterable[object], limit: int = 8, *, quote: bool = True) -> str:
+    """The first few items, and how many more there are."""
+    words = [f"'{item}'" if quote else str(item) for item in items]
+    rest = f" and {len(words) - limit:,} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + rest
+
+
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def option(name: str, value: str | None = None) -> str:
+    """An option as both the API and the command line spell it."""
+    return f"{name}={value or '...'} (--{name.replace('_', '-')})"
+
+
+def as_list(names: Any) -> list[Any]:
+    """One item or several, as a list."""
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+
+
+def folded(name: object) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(str(name).split()).casefold()
+
+
+def find_name(name: object, names: list[Any], argument: str, kind: str = "column") -> Any:
+    """The one of `names` that `name` means: itself, or else the same but for case and spaces."""
+    if name in names:
+        return name
+    matches = [other for other in names if folded(other) == folded(name)]
+    if len(matches) == 1:
+        return matches[0]
+    if matches:
+        raise InputError(
+            f"'{name}' could mean any of {listed(matches)}. Spell it exactly in {option(argument)}."
+        )
+    spelling = {folded(other): other for other in names}
+    near = [spelling[key] for key in difflib.get_close_matches(folded(name), spelling)]
+    hint = f"Did you mean {listed(near)}?" if near else f"The {kind}s are {listed(names, 20)}."
+    raise InputError(f"There is no {kind} '{name}', named in {option(argument)}. {hint}")

@@ -1,0 +1,66 @@
+"""Numbers and missing values as people type them."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+_MISSING_WORDS = [
+    *("", ".", "..", "...", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"),
+    *("null", "missing", "suppressed", "unreliable", "not applicable", "not available"),
+]
+_SPACES = " \u00a0\u202f\u2009"
+_CURRENCY = "$€£¥"
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Trimmed text, empty where missing. Whole numbers lose the ".0" that a gap gives them."""
+    if not isinstance(column.dtype, pd.StringDtype):
+        cells = [int(v) if isinstance(v, float) and v.is_integer() else v for v in column]
+        column = pd.Series(cells, index=column.index, name=column.name, dtype=object)
+    return column.astype("string[pyarrow]").fillna("").str.strip().str.normalize("NFC")
+
+
+def is_missing(text: pd.Series, codes: Sequence[object] = ()) -> np.ndarray:
+    """Where text is empty, a usual word for a missing value, or a declared code."""
+    words = _MISSING_WORDS + [str(code).strip().lower() for code in codes]
+    return text.str.lower().isin(words).to_numpy(bool)
+
+
+def parse_numbers(text: pd.Series, decimal: str = ".") -> np.ndarray:
+    """Floats, NaN where text is no number. "1,234" is 1234, "12%" is 12 and "$5" is 5."""
+    point = re.escape(decimal)
+    mark = f"[{',' if decimal == '.' else '.'}'’{_SPACES}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+)"
+    number = rf"[+-]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
+    text = text.str.replace("−", "-").str.lower()
+    text = text.str.replace(rf"^([+-]?)[{_CURRENCY}][{_SPACES}]?", r"\1", regex=True)
+    text = text.str.replace(rf"(\d)[{_SPACES}]?[%{_CURRENCY}]$", r"\1", regex=True)
+    text = text.where(text.str.fullmatch(number))
+    text = text.str.replace(mark, "", regex=True).str.replace(decimal, ".")
+    return text.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+
+
+def without_codes(values: np.ndarray, codes: Sequence[object]) -> np.ndarray:
+    """Numbers with the declared codes for a missing value, such as -999, made NaN."""
+    if not codes:
+        return values
+    numbers = parse_numbers(as_text(pd.Series(list(codes), dtype=object)))
+    return np.where(np.isin(values, numbers), np.nan, values)
+
+
+def split_numbers(
+    column: pd.Series, codes: Sequence[object] = (), decimal: str = "."
+) -> tuple[np.ndarray, list[str]]:
+    """A column as floats, and the cells that are neither numbers nor missing."""
+    if column.dtype.kind in "biuf":
+        return without_codes(column.to_numpy(float, na_value=np.nan), codes), []
+    text = as_text(column)
+    absent = is_missing(text, codes)
+    truth = text.str.lower()
+    if truth[~absent].isin(["true", "false"]).all():
+        return np.where(absent, np.nan, (truth == "true").to_numpy(float)), []
+    values = parse_numbers(text, decimal)
+    words = text[np.isnan(values) & ~absent].tolist()
+    return without_codes(np.where(absent, np.nan, values), codes), words
