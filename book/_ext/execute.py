@@ -1,0 +1,49 @@
+"""Execute chapters in place, each in a fresh kernel: those named, or else all."""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+import nbformat
+from nbclient import NotebookClient
+from nbclient.exceptions import CellExecutionError
+from stored_outputs import lacks_data
+
+from fmflcm._files import staged
+
+BOOK = Path(__file__).parents[1]
+
+
+def execute(path: Path) -> str:
+    """Refresh one chapter's outputs, and say what happened. A failure leaves the file alone."""
+    notebook = nbformat.read(path, as_version=4)
+    if lacks_data(notebook):
+        if os.environ.get("FMFLCM_DATA"):
+            sys.exit(f"{path} needs the county data, but FMFLCM_DATA does not hold all of it.")
+        return "stored outputs kept, as the county data is not available"
+    start = time.perf_counter()
+    NotebookClient(
+        notebook,
+        kernel_name="python3",
+        timeout=1800,
+        record_timing=False,
+        coalesce_streams=True,
+        store_widget_state=False,
+        resources={"metadata": {"path": path.parent}},
+    ).execute()
+    for cell in notebook.cells:
+        cell.metadata.pop("execution", None)
+    with staged(path.parent) as scratch:
+        nbformat.write(notebook, scratch / path.name)
+    return f"executed in {time.perf_counter() - start:.0f} s"
+
+
+if __name__ == "__main__":
+    chapters = [p for p in sorted(BOOK.rglob("*.ipynb")) if ".ipynb_checkpoints" not in p.parts]
+    for chapter in [Path(name) for name in sys.argv[1:]] or chapters:
+        name = os.path.relpath(chapter)
+        try:
+            print(f"{name}: {execute(chapter)}", flush=True)
+        except CellExecutionError as error:
+            sys.exit(f"{name} failed.\n{error}")

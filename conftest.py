@@ -1,0 +1,62 @@
+"""The rules that tests, doctests and chapters share."""
+
+import os
+from pathlib import Path
+
+import pytest
+from nbval.plugin import IPyNbCell
+
+# Set before any kernel starts, so that chapters cannot download either.
+os.environ["FMFLCM_OFFLINE"] = "1"
+DATA_IS_PROMISED = bool(os.environ.get("FMFLCM_DATA"))
+
+collect_ignore = ["book/_ext"]
+
+
+def pytest_configure(config):
+    config.option.nbval_current_env = True
+    config.option.nbval_sanitize_with = str(Path(__file__).parent / "tests" / "nbval-sanitize.cfg")
+
+
+def pytest_itemcollected(item):
+    if isinstance(item, IPyNbCell):
+        chapter = item.parent
+        if chapter.nb.metadata.get("fmflcm", {}).get("needs") == "counties":
+            item.add_marker("counties")
+        # nbval ignores pixels, which vary with the fonts, but not those of a glued figure.
+        chapter.skip_compare = {*chapter.skip_compare, "application/papermill.record/image/png"}
+
+
+def pytest_collection_modifyitems(items):
+    if needy := [item for item in items if item.get_closest_marker("counties")]:
+        from fmflcm import counties
+
+        if not counties.available():
+            reason = "the county data is not available: set FMFLCM_DATA, or run `make book` online"
+            for item in needy:
+                item.add_marker(pytest.mark.skip(reason=reason))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_setup(item):
+    # nbval compares nothing for a cell that has never run, and so would pass it.
+    if isinstance(item, IPyNbCell) and item.cell.source.strip() and not item.cell.execution_count:
+        pytest.fail("This cell was never executed. Run `make book`.", pytrace=False)
+    return (yield)
+
+
+def forbid_skip(report):
+    if DATA_IS_PROMISED and report.skipped and not hasattr(report, "wasxfail"):
+        report.outcome = "failed"
+        report.longrepr = f"FMFLCM_DATA is set, so a skip is a failure. {report.longrepr[2]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_makereport():
+    return forbid_skip((yield))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report():
+    return forbid_skip((yield))
