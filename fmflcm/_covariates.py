@@ -1,18 +1,18 @@
 """From a frame's columns to the matrix of covariates."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import psutil
 
 from fmflcm._exceptions import InputError
-from fmflcm._names import counted, listed, option
+from fmflcm._names import counted, listed, look_alikes, option
 from fmflcm._numbers import as_text, is_missing, parse_numbers, split_numbers
 
 Levels = dict[str, tuple[str, ...]]
-Column = np.ndarray | pd.Categorical
+Column: TypeAlias = np.ndarray | pd.Categorical
 
 _MAX_LEVELS = 100
 _USUAL_CODES = {-99, -99.9, -999.9, 999.9, -7777, -8888, -666666666, -888888888} | {
@@ -182,6 +182,8 @@ def design_matrix(
         rows = np.arange(len(rows))
 
     x, names, levels = _expand(columns, rows)
+    for name in levels if screen else ():
+        notes += look_alikes(name, levels[name], "levels")
     if screen and (copies := _copies(x)):
         pairs = [f"'{names[j]}' (same as '{names[first]}')" for j, first in copies.items()]
         notes.append(f"Covariates left out because they are duplicates: {', '.join(pairs)}.")

@@ -1,6 +1,9 @@
 """Finding columns by name, and listing things in messages."""
 
 import difflib
+import re
+import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from typing import Any
 
@@ -31,7 +34,31 @@ def as_list(names: Any) -> list[Any]:
 
 def folded(name: object) -> str:
     """A name without its letter case and stray spaces."""
-    return " ".join(str(name).split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+
+
+def column_names(labels: Iterable[object]) -> list[str]:
+    """A frame's labels as trimmed text. They must be distinct."""
+    names = [str(label).strip() for label in labels]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"More than one column is named {listed(repeated)}. Rename or remove the extras."
+        )
+    return names
+
+
+def look_alikes(name: object, codes: Iterable[str], kind: str) -> list[str]:
+    """A warning, or none, of codes that differ only in case, a full stop or padding zeros."""
+    spellings: dict[str, list[str]] = {}
+    for code in codes:
+        key = re.sub(r"^0*(\d+)(\.0+)?$", r"\1", folded(code).rstrip("."))
+        spellings.setdefault(key, []).append(f"'{code}'")
+    alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
+    note = (
+        f"Codes in '{name}' that look alike were kept as different {kind}: "
+        f"{listed(alike, 3, quote=False)}. If they are the same, spell them one way."
+    )
+    return [note] if alike else []
 
 
 def find_name(name: object, names: list[Any], argument: str, kind: str = "column") -> Any:

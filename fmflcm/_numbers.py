@@ -2,24 +2,29 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 _MISSING_WORDS = [
     *("", ".", "..", "...", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"),
     *("null", "missing", "suppressed", "unreliable", "not applicable", "not available"),
 ]
-_SPACES = " \u00a0\u202f\u2009"
+_SPACES = "\u00a0\u202f\u2009"
 _CURRENCY = "$€£¥"
 
 
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, empty where missing. Whole numbers lose the ".0" that a gap gives them."""
-    if not isinstance(column.dtype, pd.StringDtype):
+    if pd.api.types.infer_dtype(column) != "string":
         cells = [int(v) if isinstance(v, float) and v.is_integer() else v for v in column]
         column = pd.Series(cells, index=column.index, name=column.name, dtype=object)
-    return column.astype("string[pyarrow]").fillna("").str.strip().str.normalize("NFC")
+    text = column.astype("string[pyarrow]").fillna("")
+    if text.str.contains(r"[^ -~]").any():
+        text = text.str.normalize("NFC").str.replace(f"[{_SPACES}]", " ", regex=True)
+    return text.str.strip(" \t\r\n\0")
 
 
 def is_missing(text: pd.Series, codes: Sequence[object] = ()) -> np.ndarray:
@@ -30,16 +35,23 @@ def is_missing(text: pd.Series, codes: Sequence[object] = ()) -> np.ndarray:
 
 def parse_numbers(text: pd.Series, decimal: str = ".") -> np.ndarray:
     """Floats, NaN where text is no number. "1,234" is 1234, "12%" is 12 and "$5" is 5."""
+    if decimal == ".":
+        with suppress(ValueError):  # Plain numbers, the usual case, need no patterns.
+            return _floats(text.mask(text == ""))
     point = re.escape(decimal)
-    mark = f"[{',' if decimal == '.' else '.'}'’{_SPACES}]"
+    mark = f"[{',' if decimal == '.' else '.'}'’ ]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+)"
     number = rf"[+-]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:e[+-]?\d+)?|inf(?:inity)?)"
     text = text.str.replace("−", "-").str.lower()
-    text = text.str.replace(rf"^([+-]?)[{_CURRENCY}][{_SPACES}]?", r"\1", regex=True)
-    text = text.str.replace(rf"(\d)[{_SPACES}]?[%{_CURRENCY}]$", r"\1", regex=True)
+    text = text.str.replace(rf"^([+-]?)[{_CURRENCY}] ?", r"\1", regex=True)
+    text = text.str.replace(rf"(\d) ?[%{_CURRENCY}]$", r"\1", regex=True)
     text = text.where(text.str.fullmatch(number))
     text = text.str.replace(mark, "", regex=True).str.replace(decimal, ".")
-    return text.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan)
+    return _floats(text)
+
+
+def _floats(text: pd.Series) -> np.ndarray:
+    return np.array(pa.array(text).cast(pa.float64()))
 
 
 def without_codes(values: np.ndarray, codes: Sequence[object]) -> np.ndarray:

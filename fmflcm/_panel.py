@@ -11,7 +11,7 @@ import pandas as pd
 
 from fmflcm._covariates import Column, design_matrix, indicator_names, read_covariate
 from fmflcm._exceptions import FMFLCMWarning, InputError
-from fmflcm._names import as_list, counted, find_name, listed, option
+from fmflcm._names import as_list, column_names, counted, find_name, listed, option
 from fmflcm._rows import Rows, read_numbers
 from fmflcm._times import decode_times, encode_times, time_label
 
@@ -310,11 +310,7 @@ def _with_named_columns(frame: pd.DataFrame, *keys: str) -> pd.DataFrame:
         raise InputError("The table has no data. It needs a row for each subject and time.")
     if indexed := [name for name in frame.index.names if name in keys and name not in frame]:
         frame = frame.reset_index(indexed)
-    names = pd.Index([str(name).strip() for name in frame.columns])
-    if names.has_duplicates:
-        repeated = listed(names[names.duplicated()].unique())
-        raise InputError(f"More than one column is named {repeated}. Rename or remove the extras.")
-    return frame if names.equals(frame.columns) else frame.set_axis(names, axis=1)
+    return frame.set_axis(column_names(frame.columns), axis=1)
 
 
 def _choose_covariates(

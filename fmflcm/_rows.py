@@ -8,7 +8,7 @@ import pandas as pd
 
 from fmflcm._covariates import code_note, not_numbers, undeclared_code
 from fmflcm._exceptions import InputError
-from fmflcm._names import counted, folded, listed, option
+from fmflcm._names import counted, listed, look_alikes, option
 from fmflcm._numbers import as_text, split_numbers
 from fmflcm._times import read_times, time_label
 
@@ -36,14 +36,7 @@ def _read_subjects(column: pd.Series, notes: list[str]) -> tuple[np.ndarray, pd.
         return index, pd.Index(codes.astype("int64") if whole else codes.tolist())
     text = as_text(column)
     codes = sorted(set(text.unique()) - {""}, key=_natural)
-    spellings: dict[str, list[str]] = {}
-    for code in codes:
-        spellings.setdefault(re.sub(r"^0*(\d+)(\.0+)?$", r"\1", folded(code)), []).append(code)
-    if alike := [" and ".join(same) for same in spellings.values() if len(same) > 1]:
-        notes.append(
-            f"Codes in '{column.name}' that look alike were kept as different subjects: "
-            f"{listed(alike, 3, quote=False)}. If they are the same, spell them one way."
-        )
+    notes += look_alikes(column.name, codes, "subjects")
     return pd.Index(codes).get_indexer(text.astype(object)), pd.Index(codes)
 
 
@@ -100,8 +93,8 @@ class Rows:
             )
         if log and (y <= 0).any():
             raise InputError(
-                f"The response '{name}' has no logarithm in {counted((y <= 0).sum(), 'row')}, being "
-                f"zero or negative: {self.where(y <= 0)}. Declare such values with "
+                f"The response '{name}' has no logarithm in {counted((y <= 0).sum(), 'row')}, "
+                f"being zero or negative: {self.where(y <= 0)}. Declare such values with "
                 f"{option('missing')}, or do without {option('log_response', 'True')}."
             )
         if code := undeclared_code(y):

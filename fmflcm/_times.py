@@ -16,7 +16,7 @@ from fmflcm._numbers import as_text, is_missing, split_numbers
 _EPOCH = pd.Timestamp("1970-01-01")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"(?:,?[ T]\d{1,2}:\d\d.*)?"
-_YEAR_LAST = re.compile(rf"(\d\d?)[./-] ?(\d\d?)[./-] ?(?:\d\d|\d{{4}}){_CLOCK}")
+_YEAR_LAST = re.compile(rf"(\d\d?)[./-] ?(\d\d?)(?:[./]\d\d|[./-] ?\d{{4}}){_CLOCK}")
 _OTHER_DATE = re.compile(
     rf"(?:\d{{4}}[./-]\d\d?[./-]\d\d?|\d{{4}}[/-](?:0[1-9]|1[0-2])|\d\d?/\d{{4}}"
     rf"|(?:[a-z]+,? )?(?:\d\d?[a-z.]*[ -]?{_MONTH},?[ -]?\d\d(?:\d\d)?"

@@ -1,0 +1,141 @@
+"""Finding the table among the titles, empty rows and notes of a file or a sheet."""
+
+import re
+from itertools import islice
+from statistics import median_low
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from fmflcm._exceptions import InputError
+from fmflcm._names import listed, option
+
+# Rows of cells by line number. Cells are text, or a sheet's numbers and dates.
+Grid = dict[int, list[Any]]
+
+_FIGURE = re.compile(r"[-+−$€£]?[\d.,][-+\d.,/:%eET\s]*")
+_PROSE = re.compile(r"[#*†]|.*:|\S+ \S+ \S|(source|note)s?\b", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+
+
+def _is_blank(cell: Any) -> bool:
+    return isinstance(cell, str) and not cell.strip()
+
+
+def _filled(row: list[Any]) -> list[Any]:
+    return [cell for cell in row if not _is_blank(cell)]
+
+
+def _first(row: list[Any]) -> str:
+    return next((str(cell).strip() for cell in row if not _is_blank(cell)), "")
+
+
+def _is_figure(cell: Any) -> bool:
+    return not isinstance(cell, str) or bool(_FIGURE.fullmatch(cell.strip()))
+
+
+def _words(row: list[Any]) -> set[str]:
+    return {cell for cell in _filled(row) if not _is_figure(cell)}
+
+
+def is_rule(row: list[Any]) -> bool:
+    """Whether a row is the "---" that sets notes apart."""
+    return bool(re.fullmatch("-{3,}", _first(row))) and len(_filled(row)) == 1
+
+
+def has_table(grid: Grid) -> bool:
+    """Whether a sheet holds a table, and not only notes."""
+    rows = (row for row in grid.values() if len(_filled(row)) > 2 and any(map(_is_figure, row)))
+    return len(list(islice(rows, 2))) == 2
+
+
+def _find_header(grid: Grid) -> int:
+    """The row with the most words, of those down to the first full row of figures."""
+    top = dict(islice(grid.items(), 200))
+    sizes = {n: len(_filled(row)) for n, row in top.items() if any(map(_is_figure, row))}
+    if sizes:
+        usual = median_low(sizes.values())
+        start = next(n for n, size in sizes.items() if size >= usual)
+        # A title that its commas cut into more cells than the table has is no header.
+        top = {n: r for n, r in top.items() if n <= start and len(_filled(r)) <= len(grid[start])}
+    line = max(top, key=lambda n: len(_words(top[n])))
+    if len(_words(grid[line])) < 2:
+        raise InputError(
+            f"Found no row of column names. Add one, or give its line number with "
+            f"{option('header')}, or check the {option('separator')}."
+        )
+    return line
+
+
+def _drop_notes(body: Grid, width: int, notes: list[str]) -> None:
+    """Remove the notes and the totals under a table."""
+    if rule := next((n for n, row in body.items() if is_rule(row) and n > min(body)), None):
+        for line in [n for n in body if n >= rule]:
+            row = body.pop(line)
+            if (
+                len(row) == width
+                and sum(map(_is_figure, row)) > 1
+                and not _PROSE.match(_first(row))
+            ):
+                raise InputError(
+                    f"Line {line} looks like data, but the '---' on line {rule} starts the notes. "
+                    "Remove one or the other."
+                )
+    dropped = {}
+    for line, row in reversed(list(body.items())):
+        size, first = len(_filled(row)), _first(row)
+        is_prose = (size <= 2 or len(row) != width) and _PROSE.match(first)
+        if _is_figure(first) or not (size == 1 or is_prose):
+            break
+        dropped[line] = _first(body.pop(line))
+    totals = [n for n, row in body.items() if _TOTAL.fullmatch(_first(row))]
+    for line in totals:
+        # A subject of that name would have several complete rows.
+        if len(totals) == 1 or len(_filled(body[line])) < width:
+            dropped[line] = _first(body.pop(line))
+    if dropped:
+        lines = [f"line {n} ('{dropped[n][:40]}')" for n in sorted(dropped)]
+        notes.append(f"Left out as notes or totals: {listed(lines, 4, quote=False)}.")
+
+
+def find_table(grid: Grid, header: int | None, notes: list[str]) -> pd.DataFrame:
+    """The table's cells as they are, under its column names."""
+    grid = {line: row for line, row in grid.items() if _first(row)}
+    if not grid:
+        raise InputError("The file is empty. Export the table again.")
+    if header is None:
+        header = _find_header(grid)
+    elif header not in grid:
+        raise InputError(f"Line {header} is empty. {option('header')} counts lines from 1.")
+    names = [str(cell).strip() for cell in grid[header]]
+    body = {line: row for line, row in grid.items() if line > header}
+    if body and is_rule(body[min(body)]):
+        del body[min(body)]
+    _drop_notes(body, len(names), notes)
+    if not body:
+        raise InputError(f"There is no data under the column names on line {header}.")
+
+    # R's write.table puts no cell above its row numbers.
+    numbered = all(row[0] == str(i) for i, row in enumerate(body.values(), 1))
+    if numbered and any(len(row) == len(names) + 1 and row[-1] for row in body.values()):
+        names.insert(0, "")
+    named = max(j for j, name in enumerate(names) if name) + 1
+    for line, row in body.items():
+        if len(row) < named or _filled(row[len(names) :]):
+            raise InputError(
+                f"Line {line} has {len(row)} cells, but the header on line {header} has "
+                f"{len(names)}. Complete the row, or put quotes around cells that hold the "
+                f"separator, or give {option('separator')} or {option('header')}."
+            )
+    cells = np.full((len(body), len(names)), "", dtype=object)
+    for i, row in enumerate(body.values()):
+        cells[i, : len(row)] = row[: len(names)]
+
+    keep = [j for j, name in enumerate(names) if name or _filled(list(cells[:, j]))]
+    if not names[keep[0]] and len(set(cells[:, keep[0]])) == len(cells):
+        notes.append("The first column has no name, so it was taken for row names and left out.")
+        del keep[0]
+    return pd.DataFrame(
+        cells[:, keep], columns=[names[j] or f"column {j + 1}" for j in keep], dtype=object
+    )
