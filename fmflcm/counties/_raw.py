@@ -1,0 +1,89 @@
+"""Joining the sources into one row per county and year."""
+
+import os
+
+import pandas as pd
+from tqdm import tqdm
+
+from fmflcm._exceptions import InputError
+from fmflcm.counties._fetch import fetch
+from fmflcm.counties._fips import as_fips, current_counties
+from fmflcm.counties._manifest import KEYS, OUTCOME, SOURCES, YEARS, Source, sources_of
+from fmflcm.counties._sources import read_file, read_source
+from fmflcm.counties._workbooks import read_workbooks
+
+Folder = str | os.PathLike[str]
+
+_RURALITY = "AHRF_USDA_RUCC_2013"
+_STROKE_BELT = ["AL", "AR", "GA", "LA", "MS", "NC", "SC", "TN"]
+
+
+def load_raw(workbooks: Folder | None = None) -> pd.DataFrame:
+    """The county panel as published, before any filtering or imputing.
+
+    Parameters
+    ----------
+    workbooks : path, optional
+        A folder of AHRQ's yearly county workbooks, all of one release. Their variables then
+        replace ours, for those of the years 2009–2018 that the folder holds. The outcome comes
+        from the following year's workbook, and from our own source where that has none.
+
+    Returns
+    -------
+    DataFrame
+        One row per county of the 50 states and DC and per year, 2010–2018 by default: `fips`
+        (five-digit text), `year`, `stroke_rate` (deaths per 100,000 at ages 35 and over, in the
+        three years centred on `year`) and the covariates in their own units.
+    """
+    if workbooks is None:
+        panel = _join_sources()
+    else:
+        panel = read_workbooks(workbooks)
+        if panel[OUTCOME].isna().groupby("year").all().any():
+            panel[OUTCOME] = panel[OUTCOME].fillna(_read(sources_of(OUTCOME)[0])[OUTCOME])
+    # The copy gathers the columns into one block.
+    return panel[[OUTCOME, *sorted(set(panel) - {OUTCOME})]].copy().reset_index()
+
+
+def county_table() -> pd.DataFrame:
+    """Facts about each county of the panel, indexed by `fips`.
+
+    The columns are `name`; `state`, as a postal code; `metropolitan`, true for the USDA's 2013
+    rural-urban codes 1–3; `population`, the American Community Survey's estimate for 2010–2014;
+    and `stroke_belt`, true in Alabama, Arkansas, Georgia, Louisiana, Mississippi, the Carolinas
+    and Tennessee. The paper does not define its Belt, and wider definitions are also in use.
+    """
+    (codes,), (people,) = sources_of(_RURALITY), sources_of("population")
+    listing = read_file(codes, fetch(codes))
+    names = {"name": listing["County_Name"], "state": listing["State"]}
+    table = current_counties(pd.DataFrame({"fips": as_fips(listing[codes.fips])} | names), ["fips"])
+    table.loc[["02158", "46102"], "name"] = ["Kusilvak Census Area", "Oglala Lakota County"]
+    return table.assign(
+        metropolitan=_read(codes)[_RURALITY] <= 3,
+        population=_read(people)["population"].droplevel("year").astype(int),
+        stroke_belt=table["state"].isin(_STROKE_BELT),
+    )
+
+
+def _read(source: Source) -> pd.DataFrame:
+    """A source's values for today's counties, indexed by fips and, if it has one, the year."""
+    table = read_source(source)
+    keys = [key for key in KEYS if key in table]
+    if "year" in keys:
+        table = table[table["year"].between(YEARS[0] - 1, YEARS[-1])]
+    if (twice := table.duplicated(keys)).any():
+        first = table.loc[twice, keys].iloc[0].tolist()
+        raise InputError(f"{source.file} has two rows for {first}. Check its keys in the manifest.")
+    return current_counties(table, keys)
+
+
+def _join_sources() -> pd.DataFrame:
+    counties = _read(sources_of(_RURALITY)[0]).index
+    grid = pd.MultiIndex.from_product([counties, YEARS], names=KEYS)
+    columns: dict[str, pd.Series] = {}
+    chosen = [source for source in SOURCES.values() if source.role == "panel"]
+    for source in tqdm(chosen, "Reading the county files", delay=2, leave=False, disable=None):
+        table = _read(source).drop(columns="population", errors="ignore")
+        for name, values in table.reindex(grid, level=None if source.year else "fips").items():
+            columns[name] = columns[name].fillna(values) if name in columns else values
+    return pd.DataFrame(columns)
