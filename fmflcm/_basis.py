@@ -1,0 +1,66 @@
+"""The spline space in which the coefficient curves live."""
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.linalg import eigh
+
+# Knots closer than this share of the period would make the roughness matrix ill-conditioned.
+_CLOSEST_KNOTS = 1e-3
+
+
+def choose_knots(times: np.ndarray, max_knots: int) -> np.ndarray:
+    """The distinct times, or `max_knots` of their quantiles when there are more."""
+    knots = np.unique(times)
+    if len(knots) > max_knots:
+        knots = np.quantile(knots, np.linspace(0, 1, max_knots))
+    gaps = np.diff(knots) > _CLOSEST_KNOTS * np.ptp(knots)
+    inner = knots[1:-1][gaps[:-1] & (knots[-1] - knots[1:-1] > _CLOSEST_KNOTS * np.ptp(knots))]
+    return np.r_[knots[0], inner, knots[-1]]
+
+
+class SplineBasis:
+    """Natural cubic splines Ψ, with the period of the knots taken as [0, 1].
+
+    The L functions are orthonormal, and so are their second derivatives up to scale:
+    ∫ψ_l ψ_m = δ_lm and ∫ψ_l″ ψ_m″ = `roughness[l]` δ_lm, smoothest first. The paper's Cholesky
+    factor D is then diagonal. Beyond the outer knots the functions go on as straight lines.
+
+    Examples
+    --------
+    >>> basis = SplineBasis([2010, 2012, 2014, 2018])
+    >>> basis([2011, 2013]).shape
+    (2, 4)
+    >>> basis.roughness[:2].tolist()
+    [0.0, 0.0]
+    """
+
+    def __init__(self, knots: np.ndarray) -> None:
+        self.knots = np.asarray(knots, dtype=float)
+        unit = self._unit(self.knots)
+        cardinal = CubicSpline(unit, np.eye(len(unit)), bc_type="natural")
+        # Four Gauss points on each interval integrate a product of two cubics exactly.
+        points, weights = np.polynomial.legendre.leggauss(4)
+        half = np.diff(unit)[:, None] / 2
+        points, weights = (unit[:-1, None] + half * (points + 1)).ravel(), (half * weights).ravel()
+        value, bend = cardinal(points), cardinal(points, 2)
+        self.roughness, at_knots = eigh((bend.T * weights) @ bend, (value.T * weights) @ value)
+        # Any two orthonormal lines would do; these make the basis the same on every machine.
+        self.roughness[:2] = 0
+        at_knots[:, :2] = np.c_[np.ones_like(unit), np.sqrt(12) * (unit - 0.5)]
+        self._spline = CubicSpline(unit, at_knots * np.sign(at_knots[-1]), bc_type="natural")
+
+    def __call__(self, times: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The functions, or a derivative on the unit period, at `times`: shape (..., L)."""
+        unit = self._unit(np.asarray(times, dtype=float))
+        inside = np.clip(unit, 0, 1)
+        values = self._spline(inside, derivative)
+        if derivative == 0:
+            values += (unit - inside)[..., None] * self._spline(inside, 1)
+        return values
+
+    def factor(self, smoothness: float) -> np.ndarray:
+        """The diagonal of D at r = `smoothness`, so that ‖β‖_r = ‖D b‖ for β = b·Ψ."""
+        return np.sqrt(1 + smoothness * self.roughness)
+
+    def _unit(self, times: np.ndarray) -> np.ndarray:
+        return (times - self.knots[0]) / (self.knots[-1] - self.knots[0])

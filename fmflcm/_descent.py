@@ -1,0 +1,243 @@
+"""The compiled core: block descent on a quadratic loss with a group SCAD and a ridge penalty.
+
+Each block is diagonalised beforehand, with `z` (A, M, L) as its coordinates, `maps` (A, M, L, U)
+taking them to the nodes, and `curvature` and `ridge` (A, M, L) as the eigenvalues of the loss and
+of the ridge part. The first `n_free` blocks have no SCAD part. `state` is one flat vector of `z`,
+the curves at the nodes and the negative gradient there (both (M, U, A)): the three are linear in
+each other, so they can be extrapolated together.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+_MEMORY = 4
+_MAX_SWEEPS = 3000
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    options: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:  # Neither the install nor the home folder can hold a cache.
+        return njit(**options)(function)
+
+
+@_compiled
+def scad(size: float, lam: float, gamma: float) -> float:
+    """The SCAD penalty; an infinite `gamma` makes it the lasso."""
+    if size <= lam or gamma == np.inf:
+        return lam * size
+    if size < gamma * lam:
+        return (2 * gamma * lam * size - size**2 - lam**2) / (2 * (gamma - 1))
+    return (gamma + 1) * lam**2 / 2
+
+
+@_compiled
+def scad_slope(size: float, lam: float, gamma: float) -> float:
+    if size <= lam or gamma == np.inf:
+        return lam
+    return max(gamma * lam - size, 0.0) / (gamma - 1)
+
+
+@_compiled
+def _norm(vector: np.ndarray, first: int, length: int) -> float:
+    total = 0.0
+    for i in range(first, first + length):
+        total += vector[i] * vector[i]
+    return np.sqrt(total)
+
+
+@_compiled
+def _solve_block(pull: np.ndarray, stiff: np.ndarray, slope: float, size: float) -> None:
+    """Overwrite `pull` with the minimiser of ½ z′ diag(stiff) z − pull·z + slope ‖z‖."""
+    n = len(pull)
+    if slope == 0:
+        for i in range(n):
+            pull[i] /= stiff[i]
+        return
+    if _norm(pull, n - n, n) <= slope:
+        size = 0.0
+    else:
+        # Newton's method for the norm, on an equation that is nearly linear in it.
+        for _ in range(50):
+            value = derivative = 0.0
+            for i in range(n):
+                inverse = 1 / (stiff[i] * size + slope)
+                term = (pull[i] * inverse) ** 2
+                value += term
+                derivative += term * stiff[i] * inverse
+            step = value * (np.sqrt(value) - 1) / derivative
+            size = max(size + step, 0.0)
+            if abs(step) <= 1e-5 * size:
+                break
+    for i in range(n):
+        pull[i] *= size / (stiff[i] * size + slope)
+
+
+@_compiled
+def _sweep(problem: tuple, state: np.ndarray, lam: float, everyone: bool) -> float:
+    """Update each block once, or only those in the model. Returns the largest move."""
+    cross, rhs, maps, curvature, ridge, n_free, rho, gamma = problem
+    n_blocks, n_layers, size, n_nodes = maps.shape
+    width, layer = n_layers * size, n_nodes * n_blocks
+    values, descent = n_blocks * width, n_blocks * width + rhs.size
+    pull, stiff, change = np.empty(width), np.empty(width), np.empty(n_nodes)
+    largest = 0.0
+    for j in range(n_blocks):
+        norm = _norm(state, j * width, width)
+        if norm == 0 and not everyone:
+            continue
+        for m in range(n_layers):
+            for u in range(n_nodes):
+                change[u] = state[descent + m * layer + u * n_blocks + j]
+            for a in range(size):
+                total = curvature[j, m, a] * state[j * width + m * size + a]
+                for u in range(n_nodes):
+                    total += maps[j, m, a, u] * change[u]
+                pull[m * size + a] = total
+                stiff[m * size + a] = curvature[j, m, a] + 2 * (1 - rho) * lam * ridge[j, m, a]
+        # SCAD is concave, so its tangent lies above it and the step lowers the true objective.
+        _solve_block(pull, stiff, rho * scad_slope(norm, lam, gamma) * (j >= n_free), norm)
+        moved = 0.0
+        for i in range(width):
+            step = pull[i] - state[j * width + i]
+            state[j * width + i] = pull[i]
+            pull[i] = step
+            moved += stiff[i] * step * step
+        if moved == 0:
+            continue
+        largest = max(largest, moved)
+        for m in range(n_layers):
+            gradient = state[descent + m * layer : descent + (m + 1) * layer]
+            for u in range(n_nodes):
+                step = 0.0
+                for a in range(size):
+                    step += maps[j, m, a, u] * pull[m * size + a]
+                state[values + m * layer + u * n_blocks + j] += step
+                row = cross[m, j, u]
+                part = gradient[u * n_blocks :] if len(row) < layer else gradient
+                for i in range(len(row)):
+                    part[i] -= row[i] * step
+    return np.sqrt(largest)
+
+
+@_compiled
+def measure(problem: tuple, state: np.ndarray, lam: float) -> tuple[float, float, float, int]:
+    """The loss less its value at zero, the penalty, the degrees of freedom, and how many
+    selectable blocks are in the model."""
+    _, rhs, maps, curvature, ridge, n_free, rho, gamma = problem
+    n_blocks, n_layers, size, _ = maps.shape
+    width = n_layers * size
+    values = n_blocks * width
+    loss = penalty = df = 0.0
+    count = 0
+    for i in range(len(rhs)):
+        loss -= 0.5 * state[values + i] * (rhs[i] + state[values + len(rhs) + i])
+    for j in range(n_blocks):
+        norm, shrink = _norm(state, j * width, width), 0.0
+        if j >= n_free:
+            if norm == 0:
+                continue
+            count += 1
+            penalty += rho * scad(norm, lam, gamma)
+            shrink = rho * scad_slope(norm, lam, gamma) / norm
+        for m in range(n_layers):
+            for a in range(size):
+                weight = (1 - rho) * lam * ridge[j, m, a]
+                penalty += weight * state[j * width + m * size + a] ** 2
+                df += curvature[j, m, a] / (curvature[j, m, a] + 2 * weight + shrink)
+    return loss, penalty, df, count
+
+
+@_compiled
+def _extrapolate(history: np.ndarray, length: int) -> None:
+    """Anderson's combination of the iterates in `history`, written to its first row."""
+    system = np.empty((_MEMORY, _MEMORY + 1))
+    for a in range(_MEMORY):
+        for b in range(a + 1):
+            total = 0.0
+            for i in range(length):
+                total += (history[a + 1, i] - history[a, i]) * (history[b + 1, i] - history[b, i])
+            system[a, b] = system[b, a] = total
+        system[a, a] = system[a, a] * (1 + 1e-9) + 1e-100
+        system[a, _MEMORY] = 1.0
+    for a in range(_MEMORY):
+        for b in range(_MEMORY):
+            ratio = system[b, a] / system[a, a] * (a != b)
+            for c in range(_MEMORY + 1):
+                system[b, c] -= ratio * system[a, c]
+    total = 0.0
+    for a in range(_MEMORY):
+        total += system[a, _MEMORY] / system[a, a]
+    for a in range(_MEMORY):
+        weight = system[a, _MEMORY] / system[a, a] / total
+        for i in range(history.shape[1]):
+            history[0, i] = history[0, i] * (a > 0) + weight * history[a + 1, i]
+
+
+@_compiled
+def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    # Slice assignment would take Numba seconds to compile.
+    for i in range(len(source)):
+        target[i] = source[i]
+
+
+@_compiled
+def descend(problem: tuple, state: np.ndarray, lam: float, tol: float) -> bool:
+    """Descend in place until no block moves by `tol`. Returns whether that was reached."""
+    history = np.empty((_MEMORY + 1, len(state)))
+    everyone, filled = tol >= 0, 0
+    for _ in range(_MAX_SWEEPS):
+        settled = _sweep(problem, state, lam, everyone) <= tol
+        if settled and everyone:
+            return True
+        everyone = settled
+        _copy(state, history[filled])
+        filled += 1
+        if filled > _MEMORY and not settled:
+            _extrapolate(history, problem[3].size)
+            now, trial = measure(problem, state, lam), measure(problem, history[0], lam)
+            if trial[0] + trial[1] < now[0] + now[1]:
+                _copy(history[0], state)
+            everyone = True
+        filled %= _MEMORY + 1
+    return False
+
+
+@_compiled
+def walk(
+    problem: tuple,
+    state: np.ndarray,
+    path: np.ndarray,
+    tolerances: np.ndarray,
+    criterion: tuple[float, float, float, float],
+    enough: int,
+) -> int:
+    """Walk λ down `path` with warm starts, leave the chosen solution in `state`, return its index.
+
+    The choice minimises count · log(RSS) + per_df · df + per_block · blocks, with `criterion`
+    holding (total, count, per_df, per_block). If `enough` is positive the walk instead ends at the
+    first λ with that many blocks in the model, or at the last.
+    """
+    total, count, per_df, per_block = criterion
+    selectable = problem[2].shape[0] - problem[5]
+    best = np.empty(len(state))
+    chosen, lowest, chosen_blocks = 0, np.inf, 0
+    for step in range(len(path)):
+        descend(problem, state, path[step], tolerances[step])
+        loss, _, df, blocks = measure(problem, state, path[step])
+        score = count * np.log(max(total + 2 * loss, 1e-12 * total)) + per_df * df
+        score += per_block * blocks
+        # The margin keeps rounding from choosing among λ that give the same fit.
+        if score < lowest - 0.1 or enough > 0:
+            chosen, lowest, chosen_blocks = step, score, blocks
+            _copy(state, best)
+        if 0 < enough <= blocks:
+            break
+        if step >= chosen + 3 and blocks >= min(chosen_blocks + 3, selectable):
+            break
+    _copy(best, state)
+    return chosen

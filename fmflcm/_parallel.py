@@ -1,0 +1,75 @@
+"""Running independent tasks through joblib, with progress."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+from fmflcm._exceptions import InputError
+
+T = TypeVar("T")
+
+
+def quiet() -> bool:
+    """Whether progress and other notices are turned off."""
+    return os.environ.get("FMFLCM_QUIET", "0") not in ("", "0")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found.)
+
+    return ThreadpoolController()
+
+
+def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+    """BLAS threads fight with workers, and their number would change the last digits."""
+    with _thread_pools().limit(limits=1):
+        return function(*arguments)
+
+
+def each(
+    function: Callable[..., T],
+    tasks: Sequence[tuple],
+    n_jobs: int | None,
+    label: str | None,
+    *,
+    ordered: bool = True,
+) -> Iterator[T]:
+    """`function(*task)` for each task. Progress shows under `label` after two seconds."""
+    if n_jobs == 0:
+        raise InputError("n_jobs (--jobs) cannot be 0. Give a number of workers, or -1 for all.")
+    if len(tasks) < 2 or effective_n_jobs(n_jobs) == 1:
+        results = (on_one_thread(function, *task) for task in tasks)
+    else:
+        pool = Parallel(n_jobs, return_as="generator" if ordered else "generator_unordered")
+        results = pool(delayed(on_one_thread)(function, *task) for task in tasks)
+    if label is None or quiet():
+        return results
+    return iter(tqdm(results, label, len(tasks), leave=False, delay=2))
+
+
+@contextmanager
+def on_scheduler(address: str | None) -> Iterator[None]:
+    """Send the block's parallel work to the Dask scheduler at `address`, if there is one."""
+    if address is None:
+        yield
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: pip install ".[dask]" in the project.') from None
+    try:
+        client = Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and give "
+            "the address that it prints."
+        ) from error
+    with client, parallel_config(backend="dask", n_jobs=-1):
+        yield

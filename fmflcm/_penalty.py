@@ -1,0 +1,31 @@
+"""The paper's three penalties."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+PENALTIES = ("fgs-net", "fs-net", "fs")
+# Twelve values to a factor of ten. The grid is the same in every M-step, so a choice can repeat.
+_STEPS_PER_DECADE = 12
+_DECADES = 4
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """Σ over groups of ρ SCAD(‖β‖_r; λ) + (1 − ρ) λ ‖β‖_r².
+
+    A group is a covariate's curves in all clusters if `grouped` (FGS-Net). Otherwise it is one
+    curve, and each cluster has its own λ (FS-Net, and FS at ρ = 1). An intercept bears only
+    (1 − ρ) λ r ‖β″‖², and a covariate that is always kept only the ridge part.
+    """
+
+    grouped: bool
+    rho: float
+    smoothness: float
+    gamma: float = 3.7
+
+    def path(self, steepest: float, stride: int = 1) -> np.ndarray:
+        """Falling values of λ, from the one at which the gradient norm `steepest` is held out."""
+        top = np.ceil(_STEPS_PER_DECADE * np.log10(max(steepest, 1e-8) / max(self.rho, 0.01)))
+        steps = np.arange(0, _STEPS_PER_DECADE * _DECADES, stride)
+        return 10 ** ((top - steps) / _STEPS_PER_DECADE)

@@ -1,0 +1,315 @@
+"""What a fit returns."""
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from fmflcm._checks import lag_correlation
+from fmflcm._estimate import INTERCEPT
+from fmflcm._exceptions import InputError
+from fmflcm._names import as_list, find_name
+from fmflcm._panel import Panel
+from fmflcm._prediction import Prediction, cluster_index, predict, row_index, warn_if_outside
+from fmflcm._record import Record, own_mean
+from fmflcm._times import decode_times, encode_times
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from fmflcm._bands import Bands
+
+_MOST_DEFAULT_TIMES = 50
+
+
+class Result:
+    """A fitted mixture, made by `FMFLCM.fit` or `Result.load`.
+
+    Clusters are numbered from 1 by size, largest first. Everything is in the data's own units,
+    with the response after the log if the panel took one.
+    """
+
+    def __init__(self, record: Record, panel: Panel | None = None) -> None:
+        self._record, self._panel = record, panel
+        self._estimate = record.estimate
+        self._chosen = record.tuning[record.tuning["chosen"]].iloc[0]
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, K."""
+        return len(self._estimate.proportions)
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """Each subject's probability ω of each cluster."""
+        subjects = self._record.panel.subjects.rename("subject")
+        return pd.DataFrame(self._record.posterior, subjects, self._clusters, copy=True)
+
+    @property
+    def labels(self) -> pd.Series:
+        """Each subject's likeliest cluster."""
+        return self.posterior.idxmax(axis=1).rename("cluster")
+
+    @property
+    def proportions(self) -> pd.Series:
+        """The mixing proportions π."""
+        return pd.Series(self._estimate.proportions, self._clusters, name="proportion", copy=True)
+
+    @property
+    def variances(self) -> pd.Series:
+        """The error variance σ² of one observation in each cluster."""
+        return self.covariance.iloc[:, :3].sum(axis=1).rename("variance")
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """The error variance in its parts: ``noise`` and, if errors are correlated, ``level`` and
+        ``decay``, with the ``range`` of time (days, for dates) over which decay falls to 1/e."""
+        parameters = self._estimate.parameters
+        parts = ["level", "decay", "noise", "range"] if parameters.shape[1] > 1 else ["noise"]
+        return pd.DataFrame(parameters, self._clusters, parts, copy=True)
+
+    @property
+    def selected(self) -> list[str]:
+        """The covariates in the model of any cluster, in the panel's order, without the intercept."""
+        return list(self._estimate.selected)
+
+    @property
+    def support(self) -> pd.DataFrame:
+        """Whether each covariate is in each cluster's model."""
+        inside = self._estimate.values[:, 1:].any(axis=2).T
+        table = pd.DataFrame(inside, self.selected, self._clusters)
+        return table.reindex(pd.Index(self._record.covariates, name="covariate"), fill_value=False)
+
+    @property
+    def importance(self) -> pd.Series:
+        """The paper's relative importance of the selected covariates, largest first."""
+        names = pd.Index(self.selected, name="covariate")
+        table = pd.Series(self._record.importance, names, name="importance")
+        return table.sort_values(ascending=False, kind="stable")
+
+    @property
+    def fitted(self) -> pd.Series:
+        """By subject and time, the mean in the subject's likeliest cluster."""
+        record = self._record
+        values = own_mean(record.means, record.posterior, record.panel)
+        return pd.Series(values, row_index(record.panel), name="fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response less `fitted`."""
+        return (self._record.panel.y - self.fitted).rename("residual")
+
+    @property
+    def rmse(self) -> float:
+        """The root mean square of the residuals."""
+        return float(np.sqrt((self.residuals**2).mean()))
+
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """A row for each K and (ρ, r) tried, with its criteria and whether it converged."""
+        return self._record.tuning.copy()
+
+    @property
+    def lam(self) -> np.ndarray:
+        """The final λ: one value or, under FS and FS-Net, one per cluster."""
+        return self._record.lam.copy()
+
+    @property
+    def rho(self) -> float:
+        """The chosen ρ."""
+        return float(self._chosen["rho"])
+
+    @property
+    def smoothness(self) -> float:
+        """The chosen r."""
+        return float(self._chosen["smoothness"])
+
+    @property
+    def log_likelihood(self) -> float:
+        """The subject-level log-likelihood. `tuning` has the paper's composite one too."""
+        return float(self._chosen["log_likelihood"])
+
+    @property
+    def bic(self) -> float:
+        """The BIC that chose K: composite under independent errors, otherwise subject-level."""
+        return float(self._chosen["bic"])
+
+    @property
+    def objective(self) -> np.ndarray:
+        """The penalised log-likelihood after each step of the chosen run."""
+        return self._record.objective.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the chosen run met its stopping rule."""
+        return bool(self._chosen["converged"])
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings raised in reading the panel and in fitting it."""
+        return list(self._record.warnings)
+
+    def coefficients(
+        self, times: Any = None, covariates: str | Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """The curves β as a table of ``covariate``, ``cluster``, ``time`` and ``estimate``.
+
+        Parameters
+        ----------
+        times : array, optional
+            By default the observed times, or 50 evenly spaced ones if there are more.
+        covariates : list of str, optional
+            By default ``"(Intercept)"`` and the selected ones. Any other has a zero curve.
+        """
+        at, names = self._times(times), self._names(covariates)
+        index = pd.MultiIndex.from_product(
+            [names, self._clusters, decode_times(at, self._record.panel.dated)],
+            names=["covariate", "cluster", "time"],
+        )
+        curves = self._estimate.coef @ self._estimate.basis(at).T
+        own = dict(zip([INTERCEPT, *self.selected], curves.swapaxes(0, 1), strict=True))
+        values = np.ravel([own.get(name, np.zeros_like(curves[:, 0])) for name in names])
+        return pd.Series(values, index, name="estimate").reset_index()
+
+    def residual_correlation(self, lag: int = 1) -> float:
+        """The correlation between a subject's residuals that lie `lag` observations apart."""
+        if lag < 1:
+            raise InputError(f"The lag must be at least 1, not {lag}.")
+        return lag_correlation(self._record.panel.subject_index, self.residuals.to_numpy(), lag)
+
+    def predict(
+        self, data: Panel | pd.DataFrame, *, impute: bool = False, missing: Iterable[object] = ()
+    ) -> Prediction:
+        """Clusters and means for new subjects, with or without their response.
+
+        Parameters
+        ----------
+        data : pandas.DataFrame or Panel
+            A frame needs the subject, the time and the selected covariates, under their names in
+            the fit. Its response may be absent, or missing in some rows, which are predicted too.
+        impute, missing
+            As in `Panel.from_frame`.
+        """
+        return predict(self._record, data, impute=impute, missing=missing)
+
+    def bootstrap(
+        self,
+        n_replicates: int = 300,
+        *,
+        times: Any = None,
+        level: float = 0.95,
+        seed: int = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        panel: Panel | None = None,
+    ) -> "Bands":
+        """Confidence bands for the curves by the wild bootstrap, given K and the selection.
+
+        Parameters
+        ----------
+        n_replicates : int
+        times : array, optional
+            As in `coefficients`. Simultaneous bands hold over these times.
+        level : float
+            The intended coverage.
+        seed, n_jobs, progress
+            As in `FMFLCM.fit`.
+        panel : Panel, optional
+            The fitted panel. A loaded result needs it, since covariates are not saved.
+        """
+        from fmflcm._bands import wild_bootstrap
+
+        at = self._times(times)
+        table = self.coefficients(times)
+        arguments = (n_replicates, level, seed, n_jobs, progress)
+        return wild_bootstrap(self._record, self._fitted_panel(panel), table, at, *arguments)
+
+    def summary(self) -> str:
+        """The fit in a page of text."""
+        from fmflcm._summary import summarise
+
+        return summarise(self)
+
+    def plot_coefficients(
+        self,
+        covariates: str | Iterable[str] | None = None,
+        *,
+        bands: "Bands | None" = None,
+        titles: dict[str, str] | None = None,
+    ) -> "Figure":
+        """The curves of each cluster: by default, of the six most important covariates.
+
+        `bands` adds pointwise bands, and `titles` gives names to show for the covariates.
+        """
+        from fmflcm._plots import plot_curves
+
+        leading = list(self.importance.index[:6]) or [INTERCEPT]
+        names = self._names(leading if covariates is None else covariates)
+        panel = self._record.panel
+        fine = decode_times(np.linspace(*self._estimate.knots[[0, -1]], 101), panel.dated)
+        table = bands.table if bands else None
+        return plot_curves(self.coefficients(fine, names), table, panel, titles or {})
+
+    def plot_tuning(self) -> "Figure":
+        """BIC against the number of clusters."""
+        from fmflcm._plots import plot_tuning
+
+        return plot_tuning(self.tuning)
+
+    def plot_residuals(self) -> "Figure":
+        """Residuals against fitted values and normal quantiles, and their correlation in time."""
+        from fmflcm._plots import plot_residuals
+
+        index = self._record.panel.subject_index
+        return plot_residuals(self.fitted, self.residuals, self.labels.to_numpy()[index], index)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file, a zip archive of JSON and NumPy arrays with no pickle.
+
+        The file holds the subjects' codes, times and responses, but not their covariates.
+        """
+        from fmflcm._storage import save
+
+        save(self._record, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read a result that `save` wrote, in this or any earlier release."""
+        from fmflcm._storage import load
+
+        return cls(load(path))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result: K = {self.n_clusters}, {len(self.selected)} of "
+            f"{len(self._record.covariates)} covariates, RMSE {self.rmse:.3g}>"
+        )
+
+    @property
+    def _clusters(self) -> pd.Index:
+        return cluster_index(self.n_clusters)
+
+    def _times(self, times: Any) -> np.ndarray:
+        if times is not None:
+            at = encode_times(times, self._record.panel.dated)
+            warn_if_outside(at, self._record)
+            return at
+        at = np.unique(self._record.panel.time)
+        return at if len(at) <= _MOST_DEFAULT_TIMES else np.linspace(*at[[0, -1]], _MOST_DEFAULT_TIMES)
+
+    def _names(self, covariates: str | Iterable[str] | None) -> list[str]:
+        if covariates is None:
+            return [INTERCEPT] * self._record.options["intercept"] + self.selected
+        known = [INTERCEPT, *self._record.covariates]
+        return [find_name(name, known, "covariates", "covariate") for name in as_list(covariates)]
+
+    def _fitted_panel(self, panel: Panel | None) -> Panel:
+        panel, own = panel or self._panel, self._record.panel
+        if panel is None:
+            raise InputError("A saved result holds no covariates. Pass the fitted panel as panel=.")
+        same = (np.array_equal(getattr(panel, f), getattr(own, f)) for f in ("y", "time", "weights"))
+        if not all(same):
+            raise InputError("This is not the panel that was fitted. Pass that one as panel=.")
+        return panel
