@@ -4,6 +4,8 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from fmflcm._exceptions import InputError
 from fmflcm._names import option
@@ -12,6 +14,28 @@ from fmflcm._times import parse_dates
 
 # A leading zero, or more digits than a float holds, marks a code that must stay as typed.
 _CODE = r"0\d+|\d{16,}"
+
+
+def _plain_numbers(column: pd.Series) -> np.ndarray | None:
+    """The quick way for a clean column: its numbers, unless there is any doubt about them."""
+    try:
+        text = pa.array(column, pa.string())
+        absent = pc.is_in(text, pa.array(["", "NA"]))
+        numbers = np.array(pc.if_else(absent, None, text).cast(pa.float64()))
+    except (TypeError, ValueError):
+        return None
+
+    def has(pattern: str) -> bool:
+        return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
+
+    # Three digits after every point might be thousands.
+    sure = has(r"^-?0\.|\.(\d?\d?|\d{4,})$") or not has(rf"\.|^({_CODE})$")
+    return numbers if sure else None
+
+
+def _compact(numbers: np.ndarray) -> pd.Series:
+    whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
+    return pd.Series(numbers.astype("int64") if whole else numbers)
 
 
 class _Cells:
@@ -64,8 +88,7 @@ def _as_numbers(cells: _Cells, mark: str, missing: Sequence[object], notes: list
     if unread.any():
         # The words stay, for the panel to name if the column is used.
         return pd.Series(numbers, dtype=object).mask(unread, text.astype(object))
-    whole = (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all()
-    return pd.Series(numbers.astype("int64") if whole else numbers)
+    return _compact(numbers)
 
 
 def _as_strings(text: pd.Series, absent: np.ndarray) -> pd.Series:
@@ -84,6 +107,7 @@ def typed_columns(
 ) -> pd.DataFrame:
     """The frame with its text read as numbers or dates, wherever that is what it holds."""
     columns, numeric = dict(frame.items()), {}
+    file_marks: set[str] = set()
     for name, column in frame.items():
         if name in text:
             strings = as_text(column)
@@ -94,6 +118,10 @@ def typed_columns(
                 columns[name] = pd.Series(values)
         elif isinstance(column.dtype, pd.CategoricalDtype):
             columns[name] = column.mask(as_text(column).isin([str(code) for code in missing]))
+        elif column.dtype.kind == "O" and (plain := _plain_numbers(column)) is not None:
+            columns[name] = _compact(without_codes(plain, missing))
+            if (np.modf(plain)[0] != 0).any(where=np.isfinite(plain)):
+                file_marks.add(".")
         elif column.dtype.kind == "O":
             cells = _Cells(column, missing)
             is_code = cells.text[~cells.absent].str.fullmatch(_CODE).any() and not cells.marks
@@ -105,7 +133,7 @@ def typed_columns(
                 # "NA" may be Namibia, so among words only blanks and declared codes are missing.
                 declared = cells.text.isin(["", *map(str, missing)]).to_numpy(bool)
                 columns[name] = _as_strings(cells.text, declared)
-    file_marks = {mark for cells in numeric.values() for mark in cells.marks}
+    file_marks |= {mark for cells in numeric.values() for mark in cells.marks}
     for name, cells in numeric.items():
         mark = decimal or cells.decimal_mark(file_marks, separator)
         columns[name] = _as_numbers(cells, mark, missing, notes)

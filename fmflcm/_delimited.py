@@ -71,7 +71,7 @@ def split_cells(text: str, separator: str | None) -> tuple[Grid, str]:
     line = 1
     try:
         separator = separator or _find_separator(text)
-        lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\n?|\n|$)", text))
+        lines = io.StringIO(text, newline="")
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         for row in reader:
             grid[line] = row

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,6 @@ def is_missing(text: pd.Series, codes: Sequence[object] = ()) -> np.ndarray:
 
 def parse_numbers(text: pd.Series, decimal: str = ".") -> np.ndarray:
     """Floats, NaN where text is no number. "1,234" is 1234, "12%" is 12 and "$5" is 5."""
-    if decimal == ".":
-        with suppress(ValueError):  # Plain numbers, the usual case, need no patterns.
-            return _floats(text.mask(text == ""))
     point = re.escape(decimal)
     mark = f"[{',' if decimal == '.' else '.'}'’ ]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{mark}\d{{3}})+)"
@@ -47,10 +44,6 @@ def parse_numbers(text: pd.Series, decimal: str = ".") -> np.ndarray:
     text = text.str.replace(rf"(\d) ?[%{_CURRENCY}]$", r"\1", regex=True)
     text = text.where(text.str.fullmatch(number))
     text = text.str.replace(mark, "", regex=True).str.replace(decimal, ".")
-    return _floats(text)
-
-
-def _floats(text: pd.Series) -> np.ndarray:
     return np.array(pa.array(text).cast(pa.float64()))
 
 
@@ -58,8 +51,12 @@ def without_codes(values: np.ndarray, codes: Sequence[object]) -> np.ndarray:
     """Numbers with the declared codes for a missing value, such as -999, made NaN."""
     if not codes:
         return values
-    numbers = parse_numbers(as_text(pd.Series(list(codes), dtype=object)))
-    return np.where(np.isin(values, numbers), np.nan, values)
+    return np.where(np.isin(values, _code_numbers(tuple(map(str, codes)))), np.nan, values)
+
+
+@lru_cache(maxsize=1)  # Every column of a table asks for the same codes.
+def _code_numbers(codes: tuple[str, ...]) -> np.ndarray:
+    return parse_numbers(as_text(pd.Series(codes)))
 
 
 def split_numbers(

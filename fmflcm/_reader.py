@@ -19,7 +19,7 @@ _SIGNATURES = {b"PK\x03\x04": "Excel", b"\xd0\xcf\x11\xe0": "Excel", b"PAR1": "P
 _SUFFIXES = {".dta": "Stata", ".rds": "R", ".rda": "R", ".rdata": "R", ".parquet": "Parquet"}
 _FORMATS = "CSV, TSV, Excel, Parquet, Stata or R"
 # About the bytes of memory that reading takes, for each byte of text.
-_TEXT_GROWTH = 12
+_TEXT_GROWTH = 16
 
 
 def read_table(
