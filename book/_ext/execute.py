@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import nbformat
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 from stored_outputs import lacks_data
+from traitlets.config import Config
 
 from fmflcm._files import staged
 
@@ -23,15 +25,18 @@ def execute(path: Path) -> str:
             sys.exit(f"{path} needs the county data, but FMFLCM_DATA does not hold all of it.")
         return "stored outputs kept, as the county data is not available"
     start = time.perf_counter()
-    NotebookClient(
-        notebook,
-        kernel_name="python3",
-        timeout=1800,
-        record_timing=False,
-        coalesce_streams=True,
-        store_widget_state=False,
-        resources={"metadata": {"path": path.parent}},
-    ).execute()
+    # Sockets in a private folder, since the kernel warns of the unencrypted TCP default.
+    with tempfile.TemporaryDirectory() as sockets:
+        NotebookClient(
+            notebook,
+            config=Config(KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"}),
+            kernel_name="python3",
+            timeout=1800,
+            record_timing=False,
+            coalesce_streams=True,
+            store_widget_state=False,
+            resources={"metadata": {"path": path.parent}},
+        ).execute()
     for cell in notebook.cells:
         cell.metadata.pop("execution", None)
     with staged(path.parent) as scratch:
