@@ -16,7 +16,7 @@ from fmflcm._names import as_list, listed
 # Distances are held for this many incomplete rows at a time, which bounds the memory.
 _BLOCK = 64
 # Candidate donors are visited in tiles that stay in the processor's cache.
-_TILE = 256
+_TILE = 512
 # Distances closer than this are tied, so that rounding never picks the donor.
 _TIE = 1e-12
 
@@ -119,75 +119,82 @@ def _coordinates(column: pd.Series) -> np.ndarray:
 def _find_donors(
     features: pd.DataFrame, targets: list, k: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each gap: its row, its place in `targets`, and its donors, nearest first, -1 for none."""
-    # Rows of NaN pad the columns to a multiple of four, and add nothing to a distance.
-    points = np.full((-(-features.shape[1] // 4) * 4, len(features)), np.nan)
+    """For each gap: its row, its place in `targets`, and its donors, nearest first, -1 for none.
+
+    Most rows are ruled out by a quick lower bound on their distance, and the rest measured exactly.
+    """
+    points = np.empty(features.shape)
     for index, name in enumerate(features):
-        points[index] = _coordinates(features[name])
+        points[:, index] = _coordinates(features[name])
+    tiles = _as_tiles(points)
     gaps = np.ascontiguousarray(features[targets].isna().to_numpy())
     # Rows share few patterns of gaps, so common columns are counted per pattern.
-    patterns, pattern = np.unique(features.notna().to_numpy(), axis=0, return_inverse=True)
-    patterns = patterns.astype(np.float32)
+    observed = ~np.isnan(points)
+    keys = np.array([row.tobytes() for row in np.packbits(observed, axis=1)])
+    _, examples, pattern = np.unique(keys, return_index=True, return_inverse=True)
+    patterns = observed[examples].astype(np.float32)
     incomplete = np.flatnonzero(gaps.any(axis=1))
     donors = []
     starts = range(0, len(incomplete), _BLOCK)
     for start in tqdm(starts, "Imputing", delay=2, leave=False, disable=None):
         block = incomplete[start : start + _BLOCK]
         shared = patterns[pattern[block]] @ patterns.T
-        for row, sums, counts in zip(block, _sum_differences(points, block), shared, strict=True):
-            donors.append(_nearest(sums, counts, pattern, gaps, np.flatnonzero(gaps[row]), k))
+        bounds = _lower_bounds(tiles, tiles[block // _TILE, :, block % _TILE])
+        for row, bound, counts in zip(block, bounds, shared, strict=True):
+            donors.append(_nearest(points, row, bound.ravel(), counts[pattern], gaps, k))
     rows, which = np.nonzero(gaps)
     return rows, which, np.concatenate(donors)
 
 
+def _as_tiles(points: np.ndarray) -> np.ndarray:
+    """Points as (tile, column, row), in single precision and within [0, 1].
+
+    NaN pads the last tile, and the columns to a multiple of four; it adds nothing to a distance.
+    """
+    rough = (points / np.fmax.reduce(points, axis=0, initial=1.0)).astype(np.float32)
+    padding = [(0, -len(points) % _TILE), (0, -points.shape[1] % 4)]
+    rough = np.pad(rough, padding, constant_values=np.nan)
+    return np.ascontiguousarray(rough.reshape(-1, _TILE, rough.shape[1]).transpose(0, 2, 1))
+
+
 @njit(cache=True, inline="always")
-def _difference(a: float, b: float) -> float:
-    """|a − b| capped at 1, and 0 if either is missing."""
+def _apart(a: float, b: float) -> float:
+    """|a − b|, or 0 if either is missing."""
     size = abs(a - b)
-    size = size if size > 0.0 else 0.0
-    return size if size < 1.0 else 1.0
+    return size if size > np.float32(0) else np.float32(0)  # type: ignore[return-value]
 
 
 @njit(cache=True)
-def _sum_differences(points: np.ndarray, block: np.ndarray) -> np.ndarray:
-    """Summed differences (len(block), n) between some rows and all, from `points` (p, n)."""
-    width, count = points.shape
-    sums = np.zeros((len(block), count))
-    for start in range(0, count, _TILE):
-        tile = slice(start, start + _TILE)
-        # Four columns a pass, vectorised across donors: no sum is reordered, so none varies by CPU.
-        for j in range(0, width, 4):
-            a, b = points[j, tile], points[j + 1, tile]
-            c, d = points[j + 2, tile], points[j + 3, tile]
-            for place, row in enumerate(block):
-                w, x = points[j, row], points[j + 1, row]
-                y, z = points[j + 2, row], points[j + 3, row]
-                total = sums[place, tile]
-                for i in range(len(total)):
-                    total[i] += (_difference(w, a[i]) + _difference(x, b[i])) + (
-                        _difference(y, c[i]) + _difference(z, d[i])
-                    )
+def _lower_bounds(tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Summed differences (row, tile, place) between `rows` and every row of `tiles`."""
+    sums = np.zeros((len(rows), len(tiles), tiles.shape[2]), np.float32)
+    for t in range(len(tiles)):
+        for j in range(0, tiles.shape[1], 4):
+            for r in range(len(rows)):
+                w, x, y, z = rows[r, j], rows[r, j + 1], rows[r, j + 2], rows[r, j + 3]
+                for i in range(tiles.shape[2]):
+                    first = _apart(w, tiles[t, j, i]) + _apart(x, tiles[t, j + 1, i])
+                    second = _apart(y, tiles[t, j + 2, i]) + _apart(z, tiles[t, j + 3, i])
+                    sums[r, t, i] += first + second
     return sums
 
 
 @njit(cache=True)
 def _nearest(
-    sums: np.ndarray,
-    counts: np.ndarray,
-    pattern: np.ndarray,
-    gaps: np.ndarray,
-    wanted: np.ndarray,
-    k: int,
+    points: np.ndarray, own: int, bounds: np.ndarray, shared: np.ndarray, gaps: np.ndarray, k: int
 ) -> np.ndarray:
-    """One row's donors (len(wanted), k) for each of its `wanted` columns of `gaps`."""
+    """The donors (gap, k) of row `own`, which has `shared` columns in common with each row."""
+    wanted = np.flatnonzero(gaps[own])
     donors = np.full((len(wanted), k), -1, np.int32)
     best = np.full((len(wanted), k), np.inf)
     reach = np.inf
-    for row in range(len(sums)):
-        shared = counts[pattern[row]]
-        if shared == 0 or sums[row] > reach * shared:
+    for row in range(len(points)):
+        if shared[row] == 0 or bounds[row] > reach * shared[row]:
             continue
-        distance = sums[row] / shared
+        distance = 0.0
+        for j in range(points.shape[1]):
+            distance += min(_apart(points[own, j], points[row, j]), 1.0)
+        distance /= shared[row]
         reach = 0.0
         for gap, column in enumerate(wanted):
             place = k
@@ -198,6 +205,8 @@ def _nearest(
                     best[gap, i], donors[gap, i] = best[gap, i - 1], donors[gap, i - 1]
                 best[gap, place], donors[gap, place] = distance, row
             reach = max(reach, best[gap, k - 1])
+        # The bounds are in single precision, so leave room for their rounding.
+        reach = reach * 1.001 + 1e-6
     return donors
 
 

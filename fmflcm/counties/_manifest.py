@@ -1,7 +1,7 @@
 """The manifest: every source file, and every decision about its columns."""
 
 import tomllib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -47,7 +47,7 @@ def parse_source(file: str, entry: dict[str, Any]) -> Source:
         name: Column(spec) if isinstance(spec, str) else Column(**spec)
         for name, spec in specs.items()
     }
-    return Source(file, **entry | {"columns": columns})
+    return replace(Source(file, **entry), columns=columns)
 
 
 MANIFEST = tomllib.loads(Path(__file__).with_name("manifest.toml").read_text(encoding="utf-8"))

@@ -6,10 +6,11 @@ import pandas as pd
 from tqdm import tqdm
 
 from fmflcm._exceptions import InputError
+from fmflcm.counties._cache import cached
 from fmflcm.counties._fetch import fetch
 from fmflcm.counties._fips import as_fips, current_counties
 from fmflcm.counties._manifest import KEYS, OUTCOME, SOURCES, YEARS, Source, sources_of
-from fmflcm.counties._sources import read_file, read_source
+from fmflcm.counties._sources import READING_CODE, read_file, read_source
 from fmflcm.counties._workbooks import read_workbooks
 
 Folder = str | os.PathLike[str]
@@ -36,7 +37,11 @@ def load_raw(workbooks: Folder | None = None) -> pd.DataFrame:
         three years centred on `year`) and the covariates in their own units.
     """
     if workbooks is None:
-        panel = _join_sources()
+        chosen = [source for source in SOURCES.values() if source.role == "panel"]
+        for source in chosen:
+            fetch(source)  # A changed or absent file is an error even when the join is cached.
+        code = [*READING_CODE, "counties/_manifest.py", "counties/_raw.py"]
+        panel = cached("joined", lambda: _join(chosen), inputs=chosen, code=code)
     else:
         panel = read_workbooks(workbooks)
         if panel[OUTCOME].isna().groupby("year").all().any():
@@ -77,12 +82,11 @@ def _read(source: Source) -> pd.DataFrame:
     return current_counties(table, keys)
 
 
-def _join_sources() -> pd.DataFrame:
+def _join(sources: list[Source]) -> pd.DataFrame:
     counties = _read(sources_of(_RURALITY)[0]).index
     grid = pd.MultiIndex.from_product([counties, YEARS], names=KEYS)
     columns: dict[str, pd.Series] = {}
-    chosen = [source for source in SOURCES.values() if source.role == "panel"]
-    for source in tqdm(chosen, "Reading the county files", delay=2, leave=False, disable=None):
+    for source in tqdm(sources, "Reading the county files", delay=2, leave=False, disable=None):
         table = _read(source).drop(columns="population", errors="ignore")
         for name, values in table.reindex(grid, level=None if source.year else "fips").items():
             columns[name] = columns[name].fillna(values) if name in columns else values

@@ -54,7 +54,7 @@ def read_sheet(path: Path, sheet: str | None = None) -> pd.DataFrame:
         # These are about page headers and styles, not cells.
         warnings.filterwarnings("ignore", category=UserWarning, module="openpyxl")
         with pd.ExcelFile(path) as book:
-            return book.parse(sheet if sheet in book.sheet_names else 0)
+            return pd.read_excel(book, sheet if sheet in book.sheet_names else 0)
 
 
 def read_r(path: Path) -> Any:

@@ -1,0 +1,85 @@
+"""AHRQ's codebooks: their descriptions of the variables, and their summaries as a check on ours."""
+
+import pandas as pd
+
+from fmflcm.counties._cache import cached
+from fmflcm.counties._fetch import fetch
+from fmflcm.counties._manifest import SOURCES, Source
+from fmflcm.counties._sources import READING_CODE, read_sheet, read_source
+
+# AHRQ numbers its domains in the paper's order. The paper has no sixth, geography.
+_DOMAINS = {
+    "1": "social context",
+    "2": "economic context",
+    "3": "education",
+    "4": "physical infrastructure",
+    "5": "health care context",
+    "6": "physical infrastructure",
+}
+# The codebook has no column of units, but its labels state them. The first match counts, and None
+# stands for the matched words.
+_UNITS = {
+    r"^Percentage|^Estimated percentage|prevalence of": "percent",
+    r"per [\d,]+ [^(,]*\w": None,
+    r"dollars": "dollars",
+    r"square miles": "square miles",
+    r"in miles": "miles",
+    r"^Median age": "years",
+    r"[Ii]ndex": "index",
+    r"^Total|^Number": "count",
+}
+
+
+def descriptions() -> pd.DataFrame:
+    """The label, unit and domain of every variable in AHRQ's database, by name."""
+    sheet = _sheet(_codebooks()[-1], "All CLH Variables")
+    label = sheet["Variable Label"].str.split().str.join(" ")
+    unit = pd.Series(None, index=sheet.index, dtype="str")
+    for pattern, name in _UNITS.items():
+        found = label.str.extract(f"({pattern})", expand=False)
+        unit = unit.fillna(found if name is None else found.where(found.isna(), name))
+    domain = sheet["Domain"].str[0].map(_DOMAINS)
+    return pd.DataFrame({"label": label, "unit": unit.fillna("see label"), "domain": domain})
+
+
+def codebook_check() -> pd.DataFrame:
+    """What we read from each file, beside AHRQ's own summary of the same variable.
+
+    There is a row for each variable in each codebook's year (AHRQ's year, not the paper's), with
+    the `file`, and our `count`, `mean` and `sd` beside `ahrq_count`, `ahrq_mean` and `ahrq_sd`.
+    Ours are taken before territories are dropped and retired codes mapped. AHRQ's include the
+    territories, so the two can be equal only where `territories` says that the file has them too.
+    """
+    rows = []
+    tables = [(s, read_source(s)) for s in SOURCES.values() if s.role == "panel" and s.year]
+    for codebook in _codebooks():
+        summary = _sheet(codebook, "County Summary")
+        theirs = summary[["Count (N)", "Mean", "Standard Deviation"]]
+        theirs = theirs.apply(pd.to_numeric, errors="coerce").dropna()
+        for source, table in tables:
+            ours = table[table["year"] - source.year_shift == codebook.year]
+            territories = ours["fips"].str.startswith("72").any()
+            for name, spec in source.columns.items():
+                known = spec.column if spec.column in theirs.index else name
+                if len(ours) and known in theirs.index:
+                    figures = [*ours[name].agg(["count", "mean", "std"]), *theirs.loc[known]]
+                    rows.append([name, codebook.year, source.file, territories, *figures])
+    figures = ["count", "mean", "sd", "ahrq_count", "ahrq_mean", "ahrq_sd"]
+    check = pd.DataFrame(rows, columns=["variable", "year", "file", "territories", *figures])
+    return check.astype({"count": int, "ahrq_count": int})
+
+
+def _codebooks() -> list[Source]:
+    return [source for source in SOURCES.values() if source.role == "codebook"]
+
+
+def _sheet(codebook: Source, name: str) -> pd.DataFrame:
+    """A sheet as text, with the first row of each variable."""
+    path = fetch(codebook)
+    sheet = cached(
+        f"{codebook.file}-{name}",
+        lambda: read_sheet(path, name).astype("str"),
+        inputs=codebook,
+        code=[*READING_CODE, "counties/_codebook.py"],
+    )
+    return sheet.drop_duplicates("Variable Name").set_index("Variable Name")

@@ -1,0 +1,60 @@
+"""County and state outlines, in equal-area projections with Alaska and Hawaii inset."""
+
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+
+from fmflcm._exceptions import InputError
+from fmflcm.counties._fips import in_states
+
+_MAINLAND = "EPSG:5070"
+# State code: its own Albers projection, its scale, and where its lower left corner goes, in metres.
+_INSETS = {
+    "02": ("EPSG:3338", 0.35, (-2_500_000, 150_000)),
+    "15": ("ESRI:102007", 1.0, (-1_100_000, 200_000)),
+}
+_TOLERANCE_METRES = 1_500
+
+
+def county_shapes() -> Any:
+    """The Census Bureau's 2016 outlines of the counties of the 50 states and DC.
+
+    Returns
+    -------
+    GeoDataFrame
+        Indexed by `fips`, in metres, simplified for maps of the whole country. The mainland,
+        Alaska and Hawaii each have an Albers equal-area projection. The last two are moved to the
+        lower left and Alaska is shrunk to 35%, so the frame has no coordinate system, and is for
+        drawing rather than for finding neighbours or distances.
+    """
+    return outlines("county").copy()
+
+
+@cache
+def outlines(level: str) -> Any:
+    """The arranged outlines of each "county" or "state"."""
+    try:
+        import geopandas
+
+        path = files("_plotly_geo") / "package_data" / f"cb_2016_us_{level}_500k.shp"
+    except ImportError as error:
+        raise InputError(
+            "Maps need geopandas and plotly-geo. Install them with: pip install 'fmflcm[maps]'"
+        ) from error
+    table = geopandas.read_file(str(path), columns=["GEOID"], encoding="utf-8")
+    shapes = table.set_index("GEOID").geometry.set_crs("EPSG:4269").sort_index()
+    shapes = shapes[in_states(shapes.index.to_series().str.ljust(5, "1"))]
+    state = shapes.index.str[:2]
+    parts = [shapes[~state.isin(_INSETS)].to_crs(_MAINLAND)]
+    for code, (projection, scale, (left, bottom)) in _INSETS.items():
+        part = shapes[state == code]
+        if code == "15":
+            # Honolulu County's uninhabited north-western atolls would stretch the inset fourfold.
+            part = part.clip((-161, 18, -154, 23))
+        part = part.to_crs(projection).scale(scale, scale, origin=(0, 0))
+        x, y = part.total_bounds[:2]
+        parts.append(part.translate(left - x, bottom - y))
+    shapes = pd.concat([part.set_crs(None, allow_override=True) for part in parts]).sort_index()
+    return geopandas.GeoDataFrame(geometry=shapes.simplify(_TOLERANCE_METRES).rename_axis("fips"))
