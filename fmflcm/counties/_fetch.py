@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import warnings
 from pathlib import Path
 
 from fmflcm._exceptions import InputError
@@ -27,7 +28,10 @@ def available() -> bool:
 
 def cache_folder() -> Path:
     """The package's folder in the user's cache."""
-    import pooch
+    with warnings.catch_warnings():
+        # In a notebook without widgets, tqdm warns as pooch imports it, then uses its plain bar.
+        warnings.filterwarnings("ignore", "IProgress not found")
+        import pooch
 
     return Path(pooch.os_cache("fmflcm"))
 

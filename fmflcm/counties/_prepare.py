@@ -94,7 +94,12 @@ def _fill(keys: pd.DataFrame, covariates: pd.DataFrame, imputation: str) -> pd.D
     if imputation == "knn":
         table = pd.concat([keys["year"], covariates], axis=1)
         code = ["_impute.py", "counties/_prepare.py"]
-        return cached("imputed", lambda: _knn(table), inputs=fingerprint(table), code=code)
+        return cached(
+            f"imputed-{table.shape[1]}-columns",
+            lambda: _knn(table),
+            inputs=fingerprint(table),
+            code=code,
+        )
     means = covariates.mean()
     if imputation == "interpolate":
         covariates = _interpolate(keys, covariates)

@@ -1,0 +1,106 @@
+"""County codes, outlines and plots. None of this needs the county data."""
+
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+from matplotlib.path import Path
+
+from fmflcm import FMFLCMWarning, InputError, counties
+from fmflcm._style import cluster_colour
+from fmflcm.counties._shapes import outlines
+
+
+def colour_of(figure, fips, panel=0):
+    point = counties.county_shapes().geometry[fips].representative_point().coords[0]
+    layer = figure.axes[panel].collections[0]
+    (colour,) = [
+        colour
+        for path, colour in zip(layer.get_paths(), layer.get_facecolors(), strict=True)
+        if any(Path(ring).contains_point(point) for ring in path.to_polygons())
+    ]
+    return to_hex(colour).upper()
+
+
+def test_shapes_are_equal_area_and_the_insets_stand_clear():
+    shapes = counties.county_shapes()
+    state = shapes.index.str[:2]
+    square_km = shapes.area.groupby(state).sum() / 1e6
+    assert len(shapes) == 3142
+    # Wyoming and Colorado, and Alaska's land, as the Census Bureau measures them.
+    assert square_km[["56", "08"]].tolist() == pytest.approx([253_335, 269_601], rel=0.005)
+    assert square_km["02"] / 0.35**2 == pytest.approx(1_477_953, rel=0.04)
+    for inset in ("02", "15"):
+        box = shapes[state == inset].envelope.union_all().convex_hull
+        assert not shapes[state != inset].intersects(box).any()
+
+
+def test_clusters_take_their_colours_in_any_spelling_and_retired_codes_are_mapped():
+    labels = pd.Series([1, 2, 3, 2, 1, 4], index=[1001, "01003", 6037.0, "46113", 51019, 51515])
+    with pytest.warns(FMFLCMWarning, match="not drawn: 51515"):
+        figure = counties.plot_map(labels)
+    for fips, cluster in {"01001": 1, "01003": 2, "06037": 3, "46102": 2, "51019": 1}.items():
+        assert colour_of(figure, fips) == cluster_colour(cluster)
+    assert colour_of(figure, "48201") == "#D0D0D0"
+    texts = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert texts == ["Cluster 1", "Cluster 2", "Cluster 3", "No value"]
+
+
+def test_several_maps_share_one_scale():
+    table = pd.DataFrame({"a": [1.0, 2.0], "b": [2.0, 9.0]}, index=["01001", "01003"])
+    figure = counties.plot_map(table, label="Cost ($)", limits=(1, 5))
+    assert colour_of(figure, "01003", 0) == colour_of(figure, "01001", 1)
+    assert colour_of(figure, "01001", 0) != colour_of(figure, "01001", 1)
+    assert figure.axes[-1].get_xlim() == (1, 5)
+
+
+@pytest.mark.parametrize(
+    ("values", "options", "message"),
+    [
+        ([1, 2], {}, "pandas Series"),
+        (pd.Series([1, 2]), {}, "no county FIPS"),
+        (pd.Series([1, 2], index=[1001, "01001"]), {}, "'01001' repeat"),
+        (pd.Series(["a"], index=[1001]), {}, "Only numbers"),
+        (pd.Series([np.nan], index=[1001]), {}, "nothing to map"),
+        (pd.Series([0], index=[1001]), {"clusters": True}, "numbered 1, 2, 3"),
+        (pd.Series([0.5], index=[1001]), {"limits": (2, 1)}, "Swap"),
+    ],
+)
+def test_bad_values_are_named(values, options, message):
+    with pytest.raises(InputError, match=message):
+        counties.plot_map(values, **options)
+
+
+def test_without_geopandas_the_error_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "geopandas", None)
+    with pytest.raises(InputError, match=r"fmflcm\[maps\]"):
+        outlines.__wrapped__("county")
+
+
+def test_every_states_codes_look_like_counties():
+    codes = counties.county_shapes().index.to_series()
+    for _, state in codes.groupby(codes.str[:2]):
+        assert counties.looks_like_counties(state.astype(int))
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [[], ["a", "b"], range(1, 181), range(1001, 1200), range(10001, 10100), range(2001, 2100)],
+)
+def test_other_codes_do_not(codes):
+    assert not counties.looks_like_counties(codes)
+
+
+def test_a_heat_map_names_each_block_once():
+    names = pd.Index(["a", "a", "a", "b"], name="Domain")
+    ax = counties.plot_matrix(pd.DataFrame(np.eye(4), names, names), label="r").axes[0]
+    assert {t.get_text(): t.get_position()[1] for t in ax.get_yticklabels()} == {"a": 1, "b": 3}
+
+
+def test_of_many_curves_only_the_highlighted_are_named():
+    table = pd.DataFrame(np.ones((3, 6)), index=[2010, 2011, 2012], columns=list("abcdef"))
+    ax = counties.plot_curves(table, label="y", highlight=["c"]).axes[0]
+    assert len(ax.lines) == 6
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["c"]
