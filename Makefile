@@ -13,7 +13,7 @@ endif
 
 # Execute the chapters, or only CHAPTERS="a.ipynb b.ipynb", and render the book.
 book: $(READY)
-	$(BIN)/python book/_ext/execute.py $(CHAPTERS)
+	FMFLCM_QUIET=1 $(BIN)/python book/_ext/execute.py $(CHAPTERS)
 	$(MAKE) html
 
 # Render from the stored outputs into _build/html.

@@ -8,6 +8,7 @@ from nbval.plugin import IPyNbCell
 
 # Set before any kernel starts, so that chapters cannot download either.
 os.environ["FMFLCM_OFFLINE"] = "1"
+os.environ["FMFLCM_QUIET"] = "1"
 DATA_IS_PROMISED = bool(os.environ.get("FMFLCM_DATA"))
 
 collect_ignore = ["book/_ext"]

@@ -7,14 +7,21 @@ __version__ = "0.1.0"
 
 # Names load on first use, so that `fmflcm --help` does not wait for pandas and Numba.
 _HOMES = {
+    "Bands": "_bands",
+    "Comparison": "_validation",
     "FMFLCM": "_model",
     "FMFLCMWarning": "_exceptions",
     "FitError": "_exceptions",
     "InputError": "_exceptions",
     "Panel": "_panel",
+    "Prediction": "_prediction",
     "Result": "_result",
+    "Stability": "_validation",
+    "compare": "_validation",
+    "cross_validate": "_validation",
     "impute": "_impute",
     "read_table": "_reader",
+    "stability": "_validation",
 }
 __all__ = list(_HOMES)
 

@@ -91,15 +91,15 @@ class Correlated:
             steps[worse] *= 0.25 if attempt < 6 else 0
         return self
 
-    def curvature(self, weights: np.ndarray) -> float:
+    def curvature(self, weights: np.ndarray) -> np.ndarray:
         outer, ragged = self.design.mean_outer, self.design.ragged
         each = self._precision[:, 0].reshape(len(weights), -1) @ outer.reshape(len(outer), -1).T
         each[:, ragged] = np.einsum("kpst,pst->kp", self._precision[:, 1:], outer[ragged])
-        return float((each * weights).sum() / len(weights))
+        return (each * weights).sum(axis=1)
 
     def quadratic(self, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
         design = self.design
-        x = design.x[:, columns]
+        x = design.x.take(columns, axis=1)
         response = self.precise(np.repeat(design.y[:, None], len(weights), axis=1)) * weights
         gram = np.stack([self._complete_gram(x, k, w, size) for k, w in enumerate(weights)])
         if len(design.ragged):

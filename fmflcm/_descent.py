@@ -14,6 +14,8 @@ import numpy as np
 from numba import njit
 
 _MEMORY = 4
+# BIC can rise as covariates enter and fall again once their shrinkage eases.
+_PATIENCE = 4
 _MAX_SWEEPS = 3000
 
 
@@ -225,19 +227,24 @@ def walk(
     total, count, per_df, per_block = criterion
     selectable = problem[2].shape[0] - problem[5]
     best = np.empty(len(state))
-    chosen, lowest, chosen_blocks = 0, np.inf, 0
+    chosen, lowest, chosen_blocks, worse = 0, np.inf, 0, 0
     for step in range(len(path)):
         descend(problem, state, path[step], tolerances[step])
         loss, _, df, blocks = measure(problem, state, path[step])
+        # Near saturation log(RSS) falls without bound, and BIC means nothing.
+        if enough == 0 and step > 0 and df > count / 2:
+            break
         score = count * np.log(max(total + 2 * loss, 1e-12 * total)) + per_df * df
         score += per_block * blocks
         # The margin keeps rounding from choosing among λ that give the same fit.
         if score < lowest - 0.1 or enough > 0:
-            chosen, lowest, chosen_blocks = step, score, blocks
+            chosen, lowest, chosen_blocks, worse = step, score, blocks, 0
             _copy(state, best)
+        elif blocks > chosen_blocks or blocks == selectable:
+            worse += 1
         if 0 < enough <= blocks:
             break
-        if step >= chosen + 3 and blocks >= min(chosen_blocks + 3, selectable):
+        if worse >= _PATIENCE and blocks >= min(chosen_blocks + 3, selectable):
             break
     _copy(best, state)
     return chosen

@@ -4,6 +4,7 @@ Shapes throughout the estimator: n subjects, S slots (times) per subject, K clus
 functions, and A columns of the design in use. Column 0 is the intercept.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -107,9 +108,14 @@ class Design:
         """Each subject's x x′ across its times, averaged over the columns: (n, S, S)."""
         return np.stack([x @ x.T for x in self.x.transpose(2, 0, 1)]) / self.n_columns
 
+    def with_response(self, y: np.ndarray) -> "Design":
+        other = copy(self)
+        other.y = y
+        return other
+
     def residuals(self, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
         """The response less each cluster's mean, (S, K, n), for `coef` (K, A, L)."""
-        x, (n_clusters, _, size) = self.x[:, columns], coef.shape
+        x, (n_clusters, _, size) = self.x.take(columns, axis=1), coef.shape
         psi = self.psi[:, :size]
         if self.on_grid:
             return self.y[:, None] - np.ascontiguousarray((coef @ psi.T).transpose(2, 0, 1)) @ x
@@ -121,7 +127,8 @@ class Design:
         """Σ x_j ψ_l · values over all rows, (K, L, A), for `x` (S, A, n) and `values` (S, K, n)."""
         psi = self.psi[:, :size]
         if self.on_grid:
-            return psi.T @ (values @ x.swapaxes(1, 2)).swapaxes(0, 1)
+            # With so few clusters, a matrix-vector product for each beats one matrix product.
+            return psi.T @ (x[:, None] @ values[..., None])[..., 0].swapaxes(0, 1)
         spread = (values[:, :, None] * psi[:, None]).reshape(len(x), -1, x.shape[2])
         return (spread @ x.swapaxes(1, 2)).sum(axis=0).reshape(values.shape[1], size, -1)
 

@@ -41,7 +41,7 @@ class Estimate:
         return cls(
             knots,
             tuple(names[column - 1] for column in chosen),
-            coef[:, np.r_[0, chosen]] @ design.basis(knots).T,
+            coef[:, np.r_[0, chosen]] @ design.basis(knots)[:, : coef.shape[2]].T,
             state.proportions,
             errors,
             parameters,

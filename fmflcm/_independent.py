@@ -74,14 +74,14 @@ class Independent:
         squares = np.einsum("skn,skn,kn->k", residuals, residuals, weights)
         return Independent(self.design, squares / (weights @ self.design.counts))
 
-    def curvature(self, weights: np.ndarray) -> float:
-        """The loss's curvature along a constant curve, averaged over columns and clusters."""
-        return float((weights @ self.design.mean_square / self.variances).sum() / len(weights))
+    def curvature(self, weights: np.ndarray) -> np.ndarray:
+        """Each cluster's curvature along a constant curve, averaged over the columns."""
+        return weights @ self.design.mean_square / self.variances
 
     def quadratic(self, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
         """The weighted loss in the first `size` basis functions of `columns`."""
         design = self.design
-        x = design.x[:, columns]
+        x = design.x.take(columns, axis=1)
         weights = weights / self.variances[:, None]
         response = design.y[:, None] * weights
         total = np.einsum("skn,sn->k", response, design.y)

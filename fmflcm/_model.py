@@ -24,8 +24,8 @@ from fmflcm._result import Result
 from fmflcm._solver import compile_kernels
 from fmflcm._tuning import Search, choose
 
-_RHO = (1.0, 0.8, 0.5)
-_SMOOTHNESS = (1e-2, 1e-3, 1e-4)
+_RHO = (0.99, 0.95, 0.8)
+_SMOOTHNESS = (3e-2, 3e-3, 3e-4)
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class FMFLCM:
         Fix λ, on the standardised scale; under FS and FS-Net there may be one per cluster.
         0 means no penalty. By default BIC chooses it in each M-step.
     rho : float or iterable of float, optional
-        The share ρ of SCAD against the ridge part. By default AIC chooses from 1, 0.8 and 0.5.
+        The share ρ of SCAD against the ridge part. By default AIC chooses from 0.99, 0.95 and 0.8.
     smoothness : float or iterable of float, optional
-        The weight r of roughness in ‖β‖_r. By default AIC chooses from 0.01, 0.001 and 0.0001.
+        The weight r of roughness in ‖β‖_r. By default AIC chooses from 0.03, 0.003 and 0.0003.
     intercept : bool
         Give each cluster an intercept curve.
     keep : iterable of str
@@ -181,7 +181,9 @@ class FMFLCM:
             best = {len(start.posterior): on_one_thread(search.full_run, search.pilot, start)}
         winner, tuning = choose(search.over_grid(best, n_jobs, progress))
         options = asdict(self) | {"seed": int(seed)}
-        result = Result(on_one_thread(record_fit, winner, tuning, search.design, panel, options), panel)
+        result = Result(
+            on_one_thread(record_fit, winner, tuning, search.design, panel, options), panel
+        )
         for message in result.warnings[len(panel.notes) :]:
             warnings.warn(message, FMFLCMWarning, stacklevel=2)
         return result

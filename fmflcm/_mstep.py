@@ -12,11 +12,12 @@ from fmflcm._quadratic import Quadratic
 from fmflcm._solver import Solution, Solver, solve_ridge
 
 Errors = Independent | Correlated
-#: `tune` picks λ by BIC, `approach` walks to a given λ, `hold` goes on from the last curves at
-#: their λ, and `fill` forces a few covariates in, for the first steps from random labels.
-Mode = Literal["tune", "approach", "hold", "fill"]
+#: A tuned run picks λ by BIC (`tune`), or keeps the last pick of λ and covariates (`coast`).
+#: A run at the user's λ walks down to it (`approach`), and then goes on from its last curves at a
+#: frozen scale (`hold`). The first steps from random labels force a few covariates in (`fill`).
+Mode = Literal["tune", "coast", "approach", "hold", "fill"]
 
-_FORCED_IN = 8
+_FORCED_IN = 12
 _SPARE = 4
 _TOLERANCE = 1e-6
 
@@ -25,15 +26,15 @@ _TOLERANCE = 1e-6
 class Curves:
     """The coefficients `coef` (K, A, L) of the design's `columns`, and how they were found.
 
-    `lam` has one value per separately penalised layer. `scale` is the constant c by which the
-    loss was divided, and `penalty` is c times the penalty. `pressure` (1 + p,) is the gradient's
+    `lam` has one value per separately penalised layer, and so has `scale`, the constant c by
+    which the loss was divided. `penalty` is c times the penalty. `pressure` (1 + p,) is the gradient's
     norm over the threshold for entering, which ranks the columns that are out.
     """
 
     columns: np.ndarray
     coef: np.ndarray
     lam: np.ndarray
-    scale: float
+    scale: np.ndarray
     penalty: float
     df: float
     converged: bool = True
@@ -63,6 +64,11 @@ class MStep:
     lam: tuple[float, ...] | None = None
 
     @property
+    def joint(self) -> bool:
+        """Whether the clusters are solved together, under one λ."""
+        return self.penalty.grouped or self.shared
+
+    @property
     def free(self) -> np.ndarray:
         return np.array([0] * self.intercept + list(self.keep), dtype=int)
 
@@ -76,8 +82,8 @@ class MStep:
         """
         design = errors.design
         # A frozen scale gives all the steps at one λ a single objective.
-        scale = last.scale if last and mode == "hold" else errors.curvature(weights)
-        weights = weights / scale
+        scale = last.scale if last and mode == "hold" else self.scale(errors, weights)
+        weights = weights / scale[:, None]
         if self.lam is not None and not any(self.lam) and mode != "fill":
             everything = np.arange(not self.intercept, design.n_columns)
             support = np.ones((len(weights), len(everything)), dtype=bool)
@@ -88,6 +94,8 @@ class MStep:
         while True:
             curves = self._solve(errors, weights, scale, columns, last, mode)
             residuals = design.residuals(curves.columns, curves.coef)
+            if last and mode == "coast":
+                return replace(curves, pressure=last.pressure), residuals
             pressure = self._pressure(errors, weights, residuals, curves.lam)
             pressure[curves.columns] = 0
             outside = pressure.copy()
@@ -97,6 +105,13 @@ class MStep:
             if mode == "fill" or outside.max() <= (0 if used_up else 1 + 1e-6):
                 return replace(curves, pressure=pressure), residuals
             columns = np.r_[columns, _leading(outside, max(_SPARE, len(columns) // 2))]
+
+    def scale(self, errors: Errors, weights: np.ndarray) -> np.ndarray:
+        """The constant c of each layer, which gives a smooth curve a curvature near 1."""
+        own = errors.curvature(weights)
+        if self.shared:
+            return own.sum(keepdims=True)
+        return own.mean(keepdims=True) if self.penalty.grouped else own
 
     def refit(
         self,
@@ -114,7 +129,7 @@ class MStep:
         ridges[:n_intercepts] -= ridge
         support = self._to_layers(support)
         coef = self._to_clusters(solve_ridge(loss, ridges, support), n_clusters)
-        return Curves(columns, coef, np.zeros(1), 1.0, 0.0, float(support.sum() * self.size))
+        return Curves(columns, coef, np.zeros(1), np.ones(1), 0.0, float(support.sum() * self.size))
 
     def _working_set(
         self, errors: Errors, weights: np.ndarray, last: Curves | None, mode: Mode
@@ -125,10 +140,11 @@ class MStep:
             inside, pressure = self.free, self._pressure(errors, weights, response, np.ones(1))
         else:
             inside, pressure = last.columns, last.pressure
-        if mode == "hold":
+        if mode in ("coast", "hold"):
             return inside
         chosen = inside[len(self.free) :]
-        spare = max(_SPARE, len(chosen) // 3, _FORCED_IN + _SPARE // 2 - len(chosen))
+        least = _FORCED_IN + _SPARE if mode == "fill" else 0
+        spare = max(_SPARE, len(chosen) // 2, least - len(chosen))
         return np.r_[self.free, np.sort(np.r_[chosen, _leading(pressure, spare)])]
 
     def _pressure(
@@ -160,7 +176,7 @@ class MStep:
         self,
         errors: Errors,
         weights: np.ndarray,
-        scale: float,
+        scale: np.ndarray,
         columns: np.ndarray,
         last: Curves | None,
         mode: Mode,
@@ -172,9 +188,11 @@ class MStep:
         loss, n_intercepts = self._loss(errors, weights, columns)
         factor = design.basis.factor(self.penalty.smoothness)[: self.size]
         counts = weights @ design.counts * scale
-        joint = self.penalty.grouped or self.shared
+        joint = self.joint
         log_n = np.log(design.n_observations)
-        start = self._to_layers(last.on(columns)) if last and mode == "hold" else None
+        # Shrinkage makes a barely selected group almost free, so having been picked counts too.
+        picked = 1 + 2 * np.log(max(design.n_columns - 1, 1)) / log_n
+        start = self._to_layers(last.on(columns)) if last and mode in ("coast", "hold") else None
 
         solutions: list[Solution] = []
         for layer in range(1 if joint else len(weights)):
@@ -194,8 +212,7 @@ class MStep:
             elif self.lam is not None:
                 lam = solver.approach(self.lam[layer % len(self.lam)])
             else:
-                charge = log_n + 2 * np.log(max(design.n_columns - 1, 1))
-                lam = solver.tune(counts[part].sum(), log_n, charge)
+                lam = solver.tune(counts[part].sum(), log_n, picked * log_n)
             solutions.append(solver.solve(lam, 0.1 * lam if mode == "fill" else _TOLERANCE))
 
         coef = self._to_clusters(np.concatenate([s.coef for s in solutions]), len(weights))
@@ -206,8 +223,8 @@ class MStep:
             coef[:, inside],
             np.array([s.lam for s in solutions]),
             scale,
-            scale * sum(s.penalty for s in solutions),
-            sum(s.df for s in solutions),
+            float(scale @ [s.penalty for s in solutions]),
+            sum(s.df + picked * s.n_groups for s in solutions),
             all(s.converged for s in solutions),
         )
 

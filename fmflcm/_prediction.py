@@ -64,7 +64,9 @@ def predict(record: Record, data: Panel | pd.DataFrame, **reading: Any) -> Predi
         kind = "dates" if record.panel.dated else "numbers"
         raise InputError(f"The fit's times were {kind}, so the new times must be too.")
     if rows.y is not None and rows.log_response != record.panel.log_response:
-        raise InputError(f"Build the panel with log_response={record.panel.log_response}, as fitted.")
+        raise InputError(
+            f"Build the panel with log_response={record.panel.log_response}, as fitted."
+        )
     warn_if_outside(rows.time, record)
     means, posterior, _ = record.estimate.apply(rows)
     likelihood = np.full(rows.n_subjects, np.nan)

@@ -58,12 +58,20 @@ def composite_likelihood(
 
 
 def run(
-    design: Design, model: type[Errors], step: Step, state: State, mode: Mode, max_iter: int, tol: float
+    design: Design,
+    model: type[Errors],
+    step: Step,
+    state: State,
+    mode: Mode,
+    max_iter: int,
+    tol: float,
+    least_share: float = 0.0,
 ) -> State:
     """Alternate M- and E-steps until the log-likelihood moves by under `tol` per observation.
 
-    In `tune` mode each M-step walks a path until its choice of λ and covariates repeats. That
-    choice is then held, which is cheap and cannot cycle, and at convergence a path checks it.
+    In `tune` mode each M-step walks a path until its choice of λ and covariates repeats. The
+    run then coasts on that choice, which is cheap, and a path checks it at convergence. It ends
+    when a path leaves the likelihood as it was, or a check returns to a choice made before.
     """
     posterior, curves, likelihood = state.posterior, state.curves, state.log_likelihood
     errors = (
@@ -73,14 +81,17 @@ def run(
     )
     objective: list[float] = []
     choices: list[tuple] = []
-    checking = confirmed = converged = False
-    tuned = mode == "tune"
+    checking = repeated = converged = False
     for _ in range(max_iter):
         weights = posterior * design.weights
         proportions = weights.mean(axis=1)
         if weights.sum(axis=1).min() < 0.5 * design.weights.min():
             raise Degenerate("a cluster emptied")
+        if proportions.min() < least_share:
+            raise Degenerate("a cluster fell under the minimum share")
         curves, residuals = step(errors, weights, curves, mode)
+        if len(weights) > 1 and (weights @ design.counts).min() < curves.df / len(weights):
+            raise Degenerate("a cluster had fewer observations than parameters")
         errors = errors.update(residuals, weights)
         if not errors.variances.min() > max(_COLLAPSED * errors.variances.max(), 1e-20):
             raise Degenerate("a cluster's variance collapsed")
@@ -91,16 +102,17 @@ def run(
 
         if mode == "tune":
             choice = (tuple(curves.lam), frozenset(curves.columns))
-            repeated = choice in choices or len(choices) >= _MAX_PATHS
+            repeated = choice in choices
             choices.append(choice)
-            confirmed = settled or (checking and repeated)
-            mode = "hold" if repeated or checking else "tune"
+            settled = settled or (checking and repeated)
+        if converged := settled and mode != "coast":
+            break
+        if mode == "coast" and settled:
+            mode, checking = "tune", True
+        elif mode == "tune" and (repeated or checking or len(choices) >= _MAX_PATHS):
+            mode = "coast"
         elif mode == "approach":
             mode = "hold"
-        if converged := settled and (confirmed or not tuned):
-            break
-        if settled:
-            mode, checking = "tune", True
     assert curves is not None
     converged = converged and curves.converged
     return State(

@@ -12,6 +12,7 @@ from fmflcm._estimate import INTERCEPT
 from fmflcm._exceptions import InputError
 from fmflcm._names import as_list, find_name
 from fmflcm._panel import Panel
+from fmflcm._penalty import PENALTIES
 from fmflcm._prediction import Prediction, cluster_index, predict, row_index, warn_if_outside
 from fmflcm._record import Record, own_mean
 from fmflcm._times import decode_times, encode_times
@@ -297,7 +298,9 @@ class Result:
             warn_if_outside(at, self._record)
             return at
         at = np.unique(self._record.panel.time)
-        return at if len(at) <= _MOST_DEFAULT_TIMES else np.linspace(*at[[0, -1]], _MOST_DEFAULT_TIMES)
+        return (
+            at if len(at) <= _MOST_DEFAULT_TIMES else np.linspace(*at[[0, -1]], _MOST_DEFAULT_TIMES)
+        )
 
     def _names(self, covariates: str | Iterable[str] | None) -> list[str]:
         if covariates is None:
@@ -306,10 +309,14 @@ class Result:
         return [find_name(name, known, "covariates", "covariate") for name in as_list(covariates)]
 
     def _fitted_panel(self, panel: Panel | None) -> Panel:
+        if self._record.options["penalty"] not in PENALTIES:
+            raise InputError("A competitor's fit cannot be repeated this way. Use an FMFLCM fit.")
         panel, own = panel or self._panel, self._record.panel
         if panel is None:
             raise InputError("A saved result holds no covariates. Pass the fitted panel as panel=.")
-        same = (np.array_equal(getattr(panel, f), getattr(own, f)) for f in ("y", "time", "weights"))
+        same = (
+            np.array_equal(getattr(panel, f), getattr(own, f)) for f in ("y", "time", "weights")
+        )
         if not all(same):
             raise InputError("This is not the panel that was fitted. Pass that one as panel=.")
         return panel

@@ -27,6 +27,7 @@ class Solution:
     lam: float
     penalty: float
     df: float
+    n_groups: int
     converged: bool
 
 
@@ -100,11 +101,11 @@ class Solver:
     def solve(self, lam: float, tol: float) -> Solution:
         """Descend from the current point at `lam`."""
         converged = _descent.descend(self._problem, self._state, lam, tol)
-        _, penalty, df, _ = _descent.measure(self._problem, self._state, lam)
+        _, penalty, df, n_groups = _descent.measure(self._problem, self._state, lam)
         n_curves, n_layers, size, _ = self._maps.shape
         z = self._state[: n_curves * n_layers * size].reshape(n_curves, n_layers, 1, size)
         coef = (z @ self._to_alpha)[:, :, 0].swapaxes(0, 1) / self._factor
-        return Solution(coef, lam, penalty, df, converged)
+        return Solution(coef, lam, penalty, df, n_groups, converged)
 
     def _path(self, stride: int = 1) -> np.ndarray:
         pull = self._maps @ self._loss.rhs.transpose(2, 0, 1)[..., None]

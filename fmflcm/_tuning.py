@@ -16,8 +16,8 @@ from fmflcm._penalty import Penalty
 from fmflcm._rem import Degenerate, State, composite_likelihood, run
 
 # Short runs are smooth and dense: four basis functions, a heavy r, and covariates forced in.
-_SHORT_PENALTY = Penalty(grouped=True, rho=0.7, smoothness=1e-3)
-_SHORT_SIZE, _SHORT_STEPS, _SHORT_TOL = 5, 25, 3e-4
+_SHORT_PENALTY = Penalty(grouped=True, rho=0.95, smoothness=1e-2)
+_SHORT_SIZE, _SHORT_STEPS, _SHORT_TOL = 4, 25, 3e-4
 _STARTS_PER_CONTINUED = 5
 
 
@@ -56,6 +56,10 @@ class Search:
         size = min(_SHORT_SIZE, self.step.size)
         step = replace(self.step, penalty=_SHORT_PENALTY, size=size, lam=None)
         steps = _SHORT_STEPS if n_clusters > 1 else 1
+        if start % 2 and self.model is not Independent:
+            # A subject's own level can soak up the gap between clusters before they have parted.
+            plain = replace(self, model=Independent)._run(step, state, "fill", steps, _SHORT_TOL)
+            state = State(plain.state.posterior, plain.state.curves) if plain.state else state
         return self._run(step, state, "fill", steps, _SHORT_TOL)
 
     def full_run(self, penalty: Penalty, state: State) -> Candidate:
@@ -66,7 +70,7 @@ class Search:
     def _run(self, step: MStep, state: State, mode: Mode, max_iter: int, tol: float) -> Candidate:
         design, n_clusters = self.design, len(state.posterior)
         try:
-            state = run(design, self.model, step, state, mode, max_iter, tol)
+            state = run(design, self.model, step, state, mode, max_iter, tol, self.min_share / 2)
         except (Degenerate, np.linalg.LinAlgError) as error:
             reason = str(error) if isinstance(error, Degenerate) else "the fit became singular"
             return Candidate(n_clusters, step.penalty, None, reason)
@@ -87,7 +91,7 @@ class Search:
             n_clusters,
             step.penalty,
             replace(state, log_likelihood=state.log_likelihood - shift),
-            f"a cluster held under {self.min_share:.3g} of the subjects" if small else "",
+            "a cluster fell under the minimum share" if small else "",
             composite - shift,
             df,
             aic=2 * (shift - likelihood + df),
@@ -96,7 +100,12 @@ class Search:
         )
 
     def best_starts(
-        self, cluster_counts: Sequence[int], n_starts: int, seed: int, n_jobs: int | None, show: bool
+        self,
+        cluster_counts: Sequence[int],
+        n_starts: int,
+        seed: int,
+        n_jobs: int | None,
+        show: bool,
     ) -> dict[int, Candidate]:
         """For each K, short runs from all starts, and full runs from the most likely few."""
         tasks = [(k, s, seed) for k in cluster_counts for s in range(n_starts if k > 1 else 1)]
@@ -108,7 +117,9 @@ class Search:
         best = {k: queue[0] for k, queue in waiting.items()}
         batch = -(-n_starts // _STARTS_PER_CONTINUED)
         # If a whole batch fails, the next starts in line get their turn.
-        while runs := [(self.pilot, c.state) for q in waiting.values() for c in q[:batch] if c.state]:
+        while runs := [
+            (self.pilot, c.state) for q in waiting.values() for c in q[:batch] if c.state
+        ]:
             full = list(each(self.full_run, runs, n_jobs, "Best starts" if show else None))
             for k in {c.n_clusters for c in full}:
                 own = (c for c in full if c.n_clusters == k)

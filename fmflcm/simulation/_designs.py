@@ -164,7 +164,9 @@ def simulate(
     # The authors' correlation decays by the index of a time, of which there are nine steps.
     decay = np.exp(-np.abs(t[:, :, None] - t[:, None]) * (9 if authors else 1))
     correlation = level_share + (1 - level_share) * (decay + np.eye(n_times)) / 2
-    root = np.linalg.cholesky(np.where(seen[:, :, None] & seen[:, None], correlation, np.eye(n_times)))
+    root = np.linalg.cholesky(
+        np.where(seen[:, :, None] & seen[:, None], correlation, np.eye(n_times))
+    )
     sd = np.sqrt(variance * factor)
     noise = (root @ rng.standard_normal((n, n_times, 1)))[:, :, 0]
     y = means[labels, np.arange(n)] + sd[labels, None] * noise

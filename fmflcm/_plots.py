@@ -1,0 +1,107 @@
+"""The figures of a fit, drawn from its tables."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy.special import ndtri
+
+from fmflcm._checks import lag_correlation
+from fmflcm._estimate import INTERCEPT
+from fmflcm._panel import Panel
+from fmflcm._style import cluster_colour, literal, new_figure
+
+_LINES = ("-", "--", "-.", ":")
+_MOST_POINTS, _MOST_LAGS = 4000, 10
+
+
+def plot_curves(
+    curves: pd.DataFrame, bands: pd.DataFrame | None, panel: Panel, titles: dict[str, str]
+) -> Figure:
+    names = curves["covariate"].unique()
+    columns = 2 if len(names) == 4 else min(len(names), 3)
+    rows = -(-len(names) // columns)
+    figure, axes = new_figure(rows, columns, height=0.8 + 2.1 * rows, width=min(7.0, 4.5 * columns))
+    for ax, name in zip(axes, names, strict=False):
+        if name != INTERCEPT:
+            ax.axhline(0, color="grey", linewidth=0.8, linestyle=":")
+        for cluster, own in curves[curves["covariate"] == name].groupby("cluster"):
+            colour, line = cluster_colour(cluster), _LINES[(cluster - 1) % len(_LINES)]
+            ax.plot(own["time"], own["estimate"], line, color=colour, label=f"Cluster {cluster}")
+            if bands is not None:
+                band = bands[(bands["covariate"] == name) & (bands["cluster"] == cluster)]
+                ax.fill_between(
+                    *band[["time", "lower", "upper"]].T.values.tolist(),
+                    color=colour,
+                    alpha=0.2,
+                    linewidth=0,
+                )
+        ax.set_title(literal(textwrap.fill(titles.get(name, name), 78 // columns)), fontsize=10)
+        _time_axis(ax, panel)
+    for ax in axes[len(names) :]:
+        ax.remove()
+    response = f"{'log ' if panel.log_response else ''}{panel.response_name}"
+    figure.supxlabel(literal(panel.time_name), fontsize=10)
+    label = textwrap.fill(f"Difference in {response} per unit of the covariate", 32 * rows)
+    figure.supylabel(literal(label), fontsize=10)
+    handles, labels = axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def plot_tuning(tuning: pd.DataFrame) -> Figure:
+    figure, (ax,) = new_figure(width=5.0, height=3.0)
+    best, chosen = tuning[tuning["best_for_k"]], tuning[tuning["chosen"]]
+    composite = best["composite_log_likelihood"].notna().all()
+    label = "Composite BIC (the paper's)" if composite else "Subject-level BIC"
+    ax.plot(best["n_clusters"], best["bic"], "o-", color="black", label=label)
+    if composite:
+        ax.plot(
+            best["n_clusters"], best["subject_bic"], "s--", color="grey", label="Subject-level BIC"
+        )
+    ax.plot(chosen["n_clusters"], chosen["bic"], "ko", ms=14, fillstyle="none", label="Chosen")
+    ax.set(xlabel="Number of clusters, K", ylabel="BIC (lower is better)")
+    ax.set_xticks(tuning["n_clusters"].unique())
+    ax.legend(frameon=False)
+    return figure
+
+
+def plot_residuals(
+    fitted: pd.Series, residuals: pd.Series, clusters: np.ndarray, subject_index: np.ndarray
+) -> Figure:
+    figure, (scatter, normal, decay) = new_figure(1, 3, height=2.9)
+    errors = residuals.to_numpy()
+    for cluster in np.unique(clusters):
+        own, colour = clusters == cluster, cluster_colour(cluster)
+        # Thinned evenly in order of size, with both extremes kept.
+        ranks = np.unique(np.linspace(0, own.sum() - 1, _MOST_POINTS).astype(int))
+        shown = np.flatnonzero(own)[np.argsort(errors[own])[ranks]]
+        dots = {"color": colour, "markersize": 2, "alpha": 0.5}
+        scatter.plot(fitted.to_numpy()[shown], errors[shown], ".", zorder=-cluster, **dots)
+        spread = np.sqrt(np.mean(errors[own] ** 2))
+        normal.plot(ndtri((ranks + 0.5) / own.sum()), errors[shown] / spread, ".", **dots)
+        lags = np.arange(1, min(_MOST_LAGS + 1, np.bincount(subject_index[own]).max()))
+        correlations = [lag_correlation(subject_index[own], errors[own], lag) for lag in lags]
+        decay.plot(lags, correlations, ".-", color=colour, label=f"Cluster {cluster}")
+    normal.axline((0, 0), slope=1, color="grey", linewidth=0.8)
+    decay.axhline(0, color="grey", linewidth=0.8)
+    decay.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    scatter.set(xlabel="Fitted value", ylabel="Residual")
+    normal.set(xlabel="Normal quantile", ylabel="Residual (SDs)")
+    decay.set(xlabel="Lag (observations)", ylabel="Correlation of residuals")
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def _time_axis(ax: Axes, panel: Panel) -> None:
+    if panel.dated:
+        locator = AutoDateLocator(minticks=2, maxticks=5)
+        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
+    else:
+        whole = bool((panel.time == np.round(panel.time)).all())
+        ax.xaxis.set_major_locator(MaxNLocator(4, integer=whole, steps=[1, 2, 4, 5, 10]))
+        ax.ticklabel_format(axis="x", useOffset=False)
