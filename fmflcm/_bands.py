@@ -156,7 +156,7 @@ def _set_up(record: Record, panel: Panel) -> tuple[_Refit, State]:
         Design(panel, estimate.basis, scaling),
         ERROR_MODELS[estimate.errors],
         MStep(penalty, len(estimate.knots), options["intercept"], shared=options["shared"]),
-        estimate.values.any(axis=2),
+        np.count_nonzero(estimate.values, axis=2) > 0,
         max(_RIDGE_KEPT * (1 - penalty.rho) * chosen["lam"], _LEAST_RIDGE),
     )
     parameters = estimate.parameters.copy()

@@ -28,7 +28,7 @@ def check_panel(panel: Panel, n_clusters: int) -> None:
 
 
 def check_memory(panel: Panel, n_clusters: int, correlated: bool, n_dense: int) -> None:
-    """Refuse a fit whose largest arrays cannot be held; `n_dense` coefficients are solved at once."""
+    """Refuse a fit that memory cannot hold. `n_dense` coefficients are solved for at once."""
     slot, _ = assign_slots(panel)
     n_slots = int(slot.max()) + 1
     cells = n_slots * panel.n_subjects

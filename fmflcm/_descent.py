@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import njit
+from numba import njit, uintp
 
 _MEMORY = 4
 # BIC can rise as covariates enter and fall again once their shrinkage eases.
@@ -60,7 +60,7 @@ def _solve_block(pull: np.ndarray, stiff: np.ndarray, slope: float, size: float)
         for i in range(n):
             pull[i] /= stiff[i]
         return
-    if _norm(pull, n - n, n) <= slope:
+    if _norm(pull, uintp(0), uintp(n)) <= slope:
         size = 0.0
     else:
         # Newton's method for the norm, on an equation that is nearly linear in it.
@@ -73,56 +73,60 @@ def _solve_block(pull: np.ndarray, stiff: np.ndarray, slope: float, size: float)
                 derivative += term * stiff[i] * inverse
             step = value * (np.sqrt(value) - 1) / derivative
             size = max(size + step, 0.0)
-            if abs(step) <= 1e-5 * size:
+            if abs(step) <= 1e-4 * size:
                 break
     for i in range(n):
         pull[i] *= size / (stiff[i] * size + slope)
 
 
 @_compiled
-def _sweep(problem: tuple, state: np.ndarray, lam: float, everyone: bool) -> float:
+def _sweep(
+    problem: tuple, state: np.ndarray, work: np.ndarray, lam: float, everyone: bool
+) -> float:
     """Update each block once, or only those in the model. Returns the largest move."""
     cross, rhs, maps, curvature, ridge, n_free, rho, gamma = problem
-    n_blocks, n_layers, size, n_nodes = maps.shape
-    width, layer = n_layers * size, n_nodes * n_blocks
-    values, descent = n_blocks * width, n_blocks * width + rhs.size
-    pull, stiff, change = np.empty(width), np.empty(width), np.empty(n_nodes)
+    # Unsigned indices spare Numba its check for negative ones, which lets the loops vectorise.
+    n_blocks, n_layers = uintp(maps.shape[0]), uintp(maps.shape[1])
+    size, n_nodes = uintp(maps.shape[2]), uintp(maps.shape[3])
+    width, layer, reach = n_layers * size, n_nodes * n_blocks, uintp(cross.shape[3])
+    values = n_blocks * width
+    descent, stride = values + n_layers * layer, n_blocks if reach < layer else uintp(0)
+    pull, stiff, local = work[0, :width], work[1], work[2]
     largest = 0.0
     for j in range(n_blocks):
-        norm = _norm(state, j * width, width)
+        own = j * width
+        norm = _norm(state, own, width)
         if norm == 0 and not everyone:
             continue
         for m in range(n_layers):
             for u in range(n_nodes):
-                change[u] = state[descent + m * layer + u * n_blocks + j]
+                local[u] = state[descent + m * layer + u * n_blocks + j]
             for a in range(size):
-                total = curvature[j, m, a] * state[j * width + m * size + a]
+                total = curvature[j, m, a] * state[own + m * size + a]
                 for u in range(n_nodes):
-                    total += maps[j, m, a, u] * change[u]
+                    total += maps[j, m, a, u] * local[u]
                 pull[m * size + a] = total
                 stiff[m * size + a] = curvature[j, m, a] + 2 * (1 - rho) * lam * ridge[j, m, a]
         # SCAD is concave, so its tangent lies above it and the step lowers the true objective.
         _solve_block(pull, stiff, rho * scad_slope(norm, lam, gamma) * (j >= n_free), norm)
         moved = 0.0
         for i in range(width):
-            step = pull[i] - state[j * width + i]
-            state[j * width + i] = pull[i]
+            step = pull[i] - state[own + i]
+            state[own + i] = pull[i]
             pull[i] = step
             moved += stiff[i] * step * step
         if moved == 0:
             continue
         largest = max(largest, moved)
         for m in range(n_layers):
-            gradient = state[descent + m * layer : descent + (m + 1) * layer]
             for u in range(n_nodes):
                 step = 0.0
                 for a in range(size):
                     step += maps[j, m, a, u] * pull[m * size + a]
                 state[values + m * layer + u * n_blocks + j] += step
-                row = cross[m, j, u]
-                part = gradient[u * n_blocks :] if len(row) < layer else gradient
-                for i in range(len(row)):
-                    part[i] -= row[i] * step
+                first = descent + m * layer + u * stride
+                for i in range(reach):
+                    state[first + i] -= cross[m, j, u, i] * step
     return np.sqrt(largest)
 
 
@@ -139,7 +143,7 @@ def measure(problem: tuple, state: np.ndarray, lam: float) -> tuple[float, float
     for i in range(len(rhs)):
         loss -= 0.5 * state[values + i] * (rhs[i] + state[values + len(rhs) + i])
     for j in range(n_blocks):
-        norm, shrink = _norm(state, j * width, width), 0.0
+        norm, shrink = _norm(state, uintp(j * width), uintp(width)), 0.0
         if j >= n_free:
             if norm == 0:
                 continue
@@ -191,9 +195,10 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 def descend(problem: tuple, state: np.ndarray, lam: float, tol: float) -> bool:
     """Descend in place until no block moves by `tol`. Returns whether that was reached."""
     history = np.empty((_MEMORY + 1, len(state)))
+    work = np.empty((3, problem[1].size + problem[3].size))
     everyone, filled = tol >= 0, 0
     for _ in range(_MAX_SWEEPS):
-        settled = _sweep(problem, state, lam, everyone) <= tol
+        settled = _sweep(problem, state, work, lam, everyone) <= tol
         if settled and everyone:
             return True
         everyone = settled

@@ -94,7 +94,9 @@ class FMFLCM:
         def settle(name: str, kind: type, low: float, high: float = np.inf) -> None:
             values = as_list(getattr(self, name))
             several = name in ("n_clusters", "lam", "rho", "smoothness")
-            fits = all(isinstance(v, kind) and np.isfinite(v) and low <= v <= high for v in values)
+            fits = all(isinstance(v, kind) for v in values) and all(
+                low <= v <= high and v < np.inf for v in values
+            )
             if not fits or not values or (len(values) > 1 and not several):
                 what = "a whole number" if kind is Integral else "a number"
                 span = f"from {low} to {high}" if high < np.inf else f"of at least {low}"

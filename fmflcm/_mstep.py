@@ -27,8 +27,8 @@ class Curves:
     """The coefficients `coef` (K, A, L) of the design's `columns`, and how they were found.
 
     `lam` has one value per separately penalised layer, and so has `scale`, the constant c by
-    which the loss was divided. `penalty` is c times the penalty. `pressure` (1 + p,) is the gradient's
-    norm over the threshold for entering, which ranks the columns that are out.
+    which the loss was divided. `penalty` is c times the penalty. `pressure` (1 + p,) is the
+    gradient's norm over the threshold for entering, which ranks the columns that are out.
     """
 
     columns: np.ndarray
@@ -216,7 +216,7 @@ class MStep:
             solutions.append(solver.solve(lam, 0.1 * lam if mode == "fill" else _TOLERANCE))
 
         coef = self._to_clusters(np.concatenate([s.coef for s in solutions]), len(weights))
-        inside = coef.any(axis=(0, 2))
+        inside = np.count_nonzero(coef, axis=(0, 2)) > 0
         inside[: len(self.free)] = True
         return Curves(
             columns[inside],

@@ -1,6 +1,6 @@
 """Everything that a result knows, as plain data that can be saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ def record_fit(
     lam = state.curves.lam
     return Record(
         estimate,
-        Panel(**vars(panel) | {"x": np.empty((panel.n_observations, 0)), "covariates": ()}),
+        replace(panel, x=np.empty((panel.n_observations, 0)), covariates=()),
         panel.covariates,
         means,
         posterior,

@@ -73,6 +73,9 @@ def run(
     run then coasts on that choice, which is cheap, and a path checks it at convergence. It ends
     when a path leaves the likelihood as it was, or a check returns to a choice made before.
     """
+    # Freeing one large block makes glibc keep the memory of later temporaries, which it would
+    # otherwise hand back and fault in again in every step.
+    np.empty(2**24, dtype=np.uint8)
     posterior, curves, likelihood = state.posterior, state.curves, state.log_likelihood
     errors = (
         model.start(design, np.ones(len(posterior)))

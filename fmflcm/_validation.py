@@ -151,8 +151,8 @@ def stability(
         raise InputError("Give at least one start and one subsample, and a fraction under 1.")
     panel = result._fitted_panel(panel)
     options = {k: v for k, v in result._record.options.items() if k != "seed"}
-    chosen = {"n_clusters": result.n_clusters, "rho": result.rho, "smoothness": result.smoothness}
-    model = FMFLCM(**options | chosen)
+    options |= {"n_clusters": result.n_clusters, "rho": result.rho, "smoothness": result.smoothness}
+    model = FMFLCM(**options)
     label = "Stability" if progress else None
     labels, selected = result.labels, set(result.selected)
 

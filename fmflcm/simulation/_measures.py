@@ -38,7 +38,7 @@ def matched(data: Simulation, labels: np.ndarray, curves: np.ndarray) -> np.ndar
 def measure(data: Simulation, labels: np.ndarray, curves: np.ndarray) -> dict[str, float]:
     """The measures of `labels` (from 0) and `curves` (K, p, times), whatever fitted them."""
     truth, estimate = data.curves(TIMES), matched(data, labels, curves)
-    zero = ~estimate.any(axis=2)
+    zero = np.count_nonzero(estimate, axis=2) == 0
     return {
         "n_clusters": len(curves),
         "ari": float(adjusted_rand_score(data.labels, labels)),

@@ -1,0 +1,15 @@
+# Reference values for LI-MIX's mixture, on simulated data. Run it in this folder.
+library(flexmix)
+set.seed(1)
+data <- data.frame(subject = rep(1:150, each = 4), time = 1:4)
+data$start <- 1 + (data$subject %% 3 == 0)
+data$a <- round(rnorm(600), 3)
+data$b <- round(rnorm(600), 3)
+mean <- with(data, ifelse(start == 1, 1 + a - b, 0.5 - 0.3 * a))
+data$y <- round(mean + rnorm(600, sd = c(0.8, 1.3)[data$start]), 3)
+
+fit <- flexmix(y ~ a + b | subject, data, cluster = data$start, control = list(tolerance = 1e-12))
+data$posterior <- round(posterior(fit)[, 1], 6)
+write.csv(data, "flexmix_data.csv", row.names = FALSE)
+values <- data.frame(t(parameters(fit)), prior = prior(fit), log_likelihood = fit@logLik)
+write.csv(values, "flexmix_fit.csv", row.names = FALSE)
