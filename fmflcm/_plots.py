@@ -34,27 +34,27 @@ def plot_curves(
             ax.plot(own["time"], own["estimate"], line, color=colour, label=f"Cluster {cluster}")
             if bands is not None:
                 band = bands[(bands["covariate"] == name) & (bands["cluster"] == cluster)]
-                ax.fill_between(
-                    *band[["time", "lower", "upper"]].T.values.tolist(),
-                    color=colour,
-                    alpha=0.2,
-                    linewidth=0,
-                )
+                edges = (band[part].to_numpy() for part in ("time", "lower", "upper"))
+                ax.fill_between(*edges, color=colour, alpha=0.2, linewidth=0)
         ax.set_title(literal(textwrap.fill(titles.get(name, name), 78 // columns)), fontsize=10)
         _time_axis(ax, panel)
     for ax in axes[len(names) :]:
         ax.remove()
     response = f"{'log ' if panel.log_response else ''}{panel.response_name}"
-    figure.supxlabel(literal(panel.time_name), fontsize=10)
-    label = textwrap.fill(f"Difference in {response} per unit of the covariate", 32 * rows)
-    figure.supylabel(literal(label), fontsize=10)
+    slopes = f"Difference in {response} per unit of the covariate"
+    label = textwrap.fill(f"Mean {response}" if list(names) == [INTERCEPT] else slopes, 32 * rows)
+    if len(names) == 1:
+        axes[0].set(xlabel=literal(panel.time_name), ylabel=literal(label))
+    else:
+        figure.supxlabel(literal(panel.time_name), fontsize=10)
+        figure.supylabel(literal(label), fontsize=10)
     handles, labels = axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 
 def plot_tuning(tuning: pd.DataFrame) -> Figure:
-    figure, (ax,) = new_figure(width=5.0, height=3.0)
+    figure, (ax,) = new_figure(width=5.6, height=3.2)
     best, chosen = tuning[tuning["best_for_k"]], tuning[tuning["chosen"]]
     composite = best["composite_log_likelihood"].notna().all()
     label = "Composite BIC (the paper's)" if composite else "Subject-level BIC"
@@ -66,7 +66,9 @@ def plot_tuning(tuning: pd.DataFrame) -> Figure:
     ax.plot(chosen["n_clusters"], chosen["bic"], "ko", ms=14, fillstyle="none", label="Chosen")
     ax.set(xlabel="Number of clusters, K", ylabel="BIC (lower is better)")
     ax.set_xticks(tuning["n_clusters"].unique())
-    ax.legend(frameon=False)
+    ax.margins(0.08)
+    ax.ticklabel_format(axis="y", style="plain", useOffset=False)
+    figure.legend(loc="outside upper center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
@@ -89,7 +91,9 @@ def plot_residuals(
         decay.plot(lags, correlations, ".-", color=colour, label=f"Cluster {cluster}")
     normal.axline((0, 0), slope=1, color="grey", linewidth=0.8)
     decay.axhline(0, color="grey", linewidth=0.8)
-    decay.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    # A scale that always reaches 1 keeps small correlations looking small.
+    decay.set_ylim(min(decay.get_ylim()[0], -0.1), 1)
+    decay.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     scatter.set(xlabel="Fitted value", ylabel="Residual")
     normal.set(xlabel="Normal quantile", ylabel="Residual (SDs)")
     decay.set(xlabel="Lag (observations)", ylabel="Correlation of residuals")
@@ -103,5 +107,6 @@ def _time_axis(ax: Axes, panel: Panel) -> None:
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator))
     else:
         whole = bool((panel.time == np.round(panel.time)).all())
-        ax.xaxis.set_major_locator(MaxNLocator(4, integer=whole, steps=[1, 2, 4, 5, 10]))
+        steps = [1, 2, 3, 4, 5, 10] if whole else [1, 2, 5, 10]
+        ax.xaxis.set_major_locator(MaxNLocator(4, integer=whole, steps=steps))
         ax.ticklabel_format(axis="x", useOffset=False)

@@ -1,5 +1,6 @@
 """Applying an estimate to subjects, old or new."""
 
+import os
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from fmflcm._covariates import indicator_names
 from fmflcm._exceptions import FMFLCMWarning, InputError
-from fmflcm._names import folded
+from fmflcm._files import staged
+from fmflcm._names import as_list, folded, listed
 from fmflcm._panel import Panel
 from fmflcm._record import Record
+from fmflcm._rows import read_numbers
+from fmflcm._spreadsheet import write_csv, write_labels
 from fmflcm._times import decode_times, time_label
 
 
@@ -39,6 +44,13 @@ class Prediction:
     fitted: pd.Series
     by_cluster: pd.DataFrame
     log_likelihood: pd.Series
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Write ``predicted_labels.csv`` and ``predictions.csv``, as `fmflcm predict` does."""
+        means = pd.concat([self.fitted, self.by_cluster.add_prefix("cluster_")], axis=1)
+        with staged(folder) as scratch:
+            write_labels(self.labels, self.posterior, scratch / "predicted_labels.csv")
+            write_csv(means.reset_index(), scratch / "predictions.csv")
 
 
 def cluster_index(n_clusters: int) -> pd.Index:
@@ -88,6 +100,18 @@ def predict(record: Record, data: Panel | pd.DataFrame, **reading: Any) -> Predi
     )
 
 
+def _check_columns(record: Record, frame: pd.DataFrame, covariates: tuple[str, ...]) -> None:
+    """Name all the absent columns at once. The panel's error would blame options of the fit."""
+    fitted = record.panel
+    parent = {i: name for name, own in fitted.levels.items() for i in indicator_names(name, own)}
+    needed = [fitted.subject_name, fitted.time_name, *(parent.get(c, c) for c in covariates)]
+    present = {folded(name) for name in [*frame.columns, *frame.index.names]}
+    if absent := [name for name in dict.fromkeys(needed) if folded(name) not in present]:
+        raise InputError(
+            f"The new data lacks {listed(absent, 20)}, which the fit used. Add or rename columns."
+        )
+
+
 def _panels(record: Record, frame: pd.DataFrame, **reading: Any) -> tuple[Panel, Panel]:
     """All the frame's rows, and those with a response, read as the fitted panel was."""
     fitted = record.panel
@@ -98,9 +122,12 @@ def _panels(record: Record, frame: pd.DataFrame, **reading: Any) -> tuple[Panel,
         "covariates": record.covariates if reading["impute"] else record.estimate.selected,
         "levels": fitted.levels,
     }
+    if isinstance(frame, pd.DataFrame):
+        _check_columns(record, frame, reading["covariates"])
     rows = Panel.from_frame(frame, response=None, **reading)
     responses = [name for name in frame if folded(name) == folded(fitted.response_name)]
-    if not responses or frame[responses].isna().to_numpy().all():
+    codes = as_list(reading["missing"])
+    if all(np.isnan(read_numbers(frame[name], codes)).all() for name in responses):
         return rows, rows
     return rows, Panel.from_frame(
         frame, response=fitted.response_name, log_response=fitted.log_response, **reading

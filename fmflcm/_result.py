@@ -21,8 +21,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from fmflcm._bands import Bands
+    from fmflcm._validation import Comparison
 
-_MOST_DEFAULT_TIMES = 50
+_MOST_TIMES = 50
 
 
 class Result:
@@ -73,7 +74,7 @@ class Result:
 
     @property
     def selected(self) -> list[str]:
-        """The covariates in the model of any cluster, in the panel's order, without the intercept."""
+        """The covariates in any cluster's model, in the panel's order, without the intercept."""
         return list(self._estimate.selected)
 
     @property
@@ -152,6 +153,13 @@ class Result:
         """The warnings raised in reading the panel and in fitting it."""
         return list(self._record.warnings)
 
+    @property
+    def columns(self) -> dict[str, str]:
+        """The names of the ``subject``, ``time`` and ``response`` columns that `predict` reads."""
+        panel = self._record.panel
+        response = str(panel.response_name)
+        return {"subject": panel.subject_name, "time": panel.time_name, "response": response}
+
     def coefficients(
         self, times: Any = None, covariates: str | Iterable[str] | None = None
     ) -> pd.DataFrame:
@@ -227,11 +235,11 @@ class Result:
         arguments = (n_replicates, level, seed, n_jobs, progress)
         return wild_bootstrap(self._record, self._fitted_panel(panel), table, at, *arguments)
 
-    def summary(self) -> str:
-        """The fit in a page of text."""
+    def summary(self, *, warnings: bool = True) -> str:
+        """The fit in a page of text, with or without its warnings."""
         from fmflcm._summary import summarise
 
-        return summarise(self)
+        return summarise(self, warnings)
 
     def plot_coefficients(
         self,
@@ -249,7 +257,8 @@ class Result:
         leading = list(self.importance.index[:6]) or [INTERCEPT]
         names = self._names(leading if covariates is None else covariates)
         panel = self._record.panel
-        fine = decode_times(np.linspace(*self._estimate.knots[[0, -1]], 101), panel.dated)
+        knots = self._estimate.knots
+        fine = decode_times(np.linspace(knots[0], knots[-1], 101), panel.dated)
         table = bands.table if bands else None
         return plot_curves(self.coefficients(fine, names), table, panel, titles or {})
 
@@ -265,6 +274,24 @@ class Result:
 
         index = self._record.panel.subject_index
         return plot_residuals(self.fitted, self.residuals, self.labels.to_numpy()[index], index)
+
+    def write(
+        self,
+        folder: str | os.PathLike[str],
+        *,
+        bands: "Bands | None" = None,
+        comparison: "Comparison | None" = None,
+    ) -> None:
+        """Write the files of `fmflcm fit` into `folder`: all of them or, on failure, none.
+
+        They are ``labels.csv``, ``coefficients.csv``, ``summary.json``, ``tuning.csv``,
+        ``result.fmflcm`` and ``report.html``. `bands`, from `bootstrap`, adds to the coefficients
+        and their plots. `comparison`, from `fmflcm.compare`, adds ``comparison.csv`` and a table
+        in the report.
+        """
+        from fmflcm._output import write
+
+        write(self, folder, bands, comparison)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, a zip archive of JSON and NumPy arrays with no pickle.
@@ -298,9 +325,7 @@ class Result:
             warn_if_outside(at, self._record)
             return at
         at = np.unique(self._record.panel.time)
-        return (
-            at if len(at) <= _MOST_DEFAULT_TIMES else np.linspace(*at[[0, -1]], _MOST_DEFAULT_TIMES)
-        )
+        return at if len(at) <= _MOST_TIMES else np.linspace(at[0], at[-1], _MOST_TIMES)
 
     def _names(self, covariates: str | Iterable[str] | None) -> list[str]:
         if covariates is None:

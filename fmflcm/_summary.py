@@ -39,9 +39,9 @@ def clusters(result: "Result") -> pd.DataFrame:
 
 
 def remarks(result: "Result") -> list[str]:
-    """The warnings, and which of the K asked for could not be fitted or bound the search."""
+    """Which of the K asked for could not be fitted or bound the search."""
     tuning = result.tuning
-    lines = result.warnings + [
+    lines = [
         f"No start gave a usable fit with K = {k}: {rows['failure'].iloc[0]}."
         for k, rows in tuning.groupby("n_clusters")
         if not rows["best_for_k"].any()
@@ -51,7 +51,7 @@ def remarks(result: "Result") -> list[str]:
     return lines
 
 
-def summarise(result: "Result") -> str:
+def summarise(result: "Result", warnings: bool) -> str:
     parts = [
         "\n".join(f"{name + ':':<11}{value}" for name, value in facts(result).items()),
         clusters(result).reset_index().to_string(index=False, float_format="{:.3g}".format),
@@ -61,4 +61,5 @@ def summarise(result: "Result") -> str:
         rest = len(result.selected) - len(leading)
         listing = leading.to_string(index=False, float_format="{:.3g}".format)
         parts.append(listing + (f"\n… and {rest} more" if rest else ""))
-    return "\n\n".join(parts + [textwrap.fill(line, 88) for line in remarks(result)])
+    lines = (result.warnings if warnings else []) + remarks(result)
+    return "\n\n".join(parts + [textwrap.fill(line, 88, break_on_hyphens=False) for line in lines])
