@@ -9,7 +9,7 @@ override FMFLCM_DATA := $(shell cd "$(FMFLCM_DATA)" 2>/dev/null && pwd || echo "
 export FMFLCM_DATA
 endif
 
-.PHONY: book html test lint bench wheel-check setup lock
+.PHONY: book html test lint results bench wheel-check setup lock
 
 # Execute the chapters, or only CHAPTERS="a.ipynb b.ipynb", and render the book.
 book: $(READY)
@@ -29,8 +29,18 @@ lint: $(READY)
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+# Compute the long runs that RESULTS lacks. Name an empty folder to remake them all.
+export RESULTS ?= data/results
+results: $(READY)
+	$(BIN)/python book/_runs/stroke.py
+	$(BIN)/python book/_runs/errors.py
+	$(BIN)/python book/_runs/study.py
+
+# adelie needs an older NumPy, and so an environment of its own.
 bench: $(READY)
-	$(BIN)/python -m fmflcm.simulation._benchmark
+	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/adelie
+	$(BIN)/uv pip install --quiet --python .venv/adelie adelie==1.1.52
+	$(BIN)/python book/_runs/benchmark.py .venv/adelie/bin/python
 
 wheel-check: $(READY)
 	bash .ci/wheel-check

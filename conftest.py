@@ -11,7 +11,7 @@ os.environ["FMFLCM_OFFLINE"] = "1"
 os.environ["FMFLCM_QUIET"] = "1"
 DATA_IS_PROMISED = bool(os.environ.get("FMFLCM_DATA"))
 
-collect_ignore = ["book/_ext"]
+collect_ignore = ["book/_ext", "book/_runs"]
 
 
 def pytest_configure(config):

@@ -1,36 +1,20 @@
 """Finite mixtures of functional linear concurrent models, after Luo et al. (2025)."""
 
-from importlib import import_module
-from typing import Any
+from fmflcm._lazy import lazy_names
 
 __version__ = "0.1.0"
 
-# Names load on first use, so that `fmflcm --help` does not wait for pandas and Numba.
-_HOMES = {
-    "Bands": "_bands",
-    "Comparison": "_validation",
-    "FMFLCM": "_model",
-    "FMFLCMWarning": "_exceptions",
-    "FitError": "_exceptions",
-    "InputError": "_exceptions",
-    "Panel": "_panel",
-    "Prediction": "_prediction",
-    "Result": "_result",
-    "Stability": "_validation",
-    "compare": "_validation",
-    "cross_validate": "_validation",
-    "impute": "_impute",
-    "read_table": "_reader",
-    "stability": "_validation",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'fmflcm' has no attribute {name!r}")
-    return getattr(import_module(f"fmflcm.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+__getattr__, __dir__, __all__ = lazy_names(
+    __name__,
+    {
+        "_bands": ["Bands"],
+        "_exceptions": ["FMFLCMWarning", "FitError", "InputError"],
+        "_impute": ["impute"],
+        "_model": ["FMFLCM"],
+        "_panel": ["Panel"],
+        "_prediction": ["Prediction"],
+        "_reader": ["read_table"],
+        "_result": ["Result"],
+        "_validation": ["Comparison", "Stability", "compare", "cross_validate", "stability"],
+    },
+)

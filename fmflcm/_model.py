@@ -56,7 +56,7 @@ class FMFLCM:
     keep : iterable of str
         Covariates that are never selected out.
     n_starts : int
-        The number of random starts for each K. The likeliest fifth run to convergence.
+        The number of random starts for each K. The best fifth run to convergence.
     min_share : float
         A fit in which a cluster holds less than this share of the subjects cannot win.
     max_knots : int

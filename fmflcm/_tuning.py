@@ -77,7 +77,7 @@ class Search:
         curves, proportions, parameters = state.curves, state.proportions, state.parameters
         assert curves and proportions is not None and parameters is not None
         composite, likelihood = np.nan, state.log_likelihood
-        if self.model is Independent and mode != "fill":
+        if self.model is Independent:
             residuals = design.residuals(curves.columns, curves.coef)
             composite = composite_likelihood(design, residuals, parameters[:, 0], proportions)
             likelihood = composite
@@ -107,11 +107,17 @@ class Search:
         n_jobs: int | None,
         show: bool,
     ) -> dict[int, Candidate]:
-        """For each K, short runs from all starts, and full runs from the most likely few."""
+        """For each K, short runs from all starts, and full runs from the best few.
+
+        Starts compete on the likelihood that later chooses K, so that more starts cannot make a K
+        look worse.
+        """
         tasks = [(k, s, seed) for k in cluster_counts for s in range(n_starts if k > 1 else 1)]
         short = list(each(self.short_run, tasks, n_jobs, "Starts" if show else None))
         waiting = {
-            k: sorted((c for c in short if c.n_clusters == k), key=_likeliest)
+            k: sorted(
+                (c for c in short if c.n_clusters == k), key=lambda c: (bool(c.failure), c.aic)
+            )
             for k in cluster_counts
         }
         best = {k: queue[0] for k, queue in waiting.items()}
@@ -123,7 +129,7 @@ class Search:
             full = list(each(self.full_run, runs, n_jobs, "Best starts" if show else None))
             for k in {c.n_clusters for c in full}:
                 own = (c for c in full if c.n_clusters == k)
-                best[k] = min(own, key=lambda c: (bool(c.failure), c.subject_bic))
+                best[k] = min(own, key=lambda c: (bool(c.failure), c.bic))
             waiting = {
                 k: [c for c in queue[batch:] if not c.failure]
                 for k, queue in waiting.items()
@@ -148,10 +154,6 @@ class Search:
         ]
         runs = [*best.values(), *each(self.full_run, tasks, n_jobs, "Tuning" if show else None)]
         return sorted(runs, key=lambda c: (c.n_clusters, -c.penalty.rho, -c.penalty.smoothness))
-
-
-def _likeliest(candidate: Candidate) -> tuple[bool, float]:
-    return bool(candidate.failure), -candidate.state.log_likelihood if candidate.state else np.inf
 
 
 def choose(candidates: list[Candidate]) -> tuple[Candidate, pd.DataFrame]:

@@ -49,9 +49,9 @@ class Stability:
     Attributes
     ----------
     starts : pandas.DataFrame
-        A row per start, each run to convergence at the chosen K, ρ and r: its ``log_likelihood``,
-        its ``ari`` with the fit's labels, and whether it ``reached_best``, that is, whether its
-        labels have an ARI of at least 0.9 with those of the start of least subject-level BIC.
+        A row per start, each run to convergence at the chosen K, ρ and r: its ``bic`` and
+        ``log_likelihood``, its ``ari`` with the fit's labels, and whether it ``reached_best``, that is, whether its
+        labels have an ARI of at least 0.9 with those of the start of least BIC.
     subsamples : pandas.DataFrame
         A row per subsample: the ``ari`` of its labels with the fit's, its ``n_selected``, and the
         ``jaccard`` overlap of its selected set with the fit's. They are missing if it failed.
@@ -161,11 +161,11 @@ def stability(
     runs = list(each(_whole_start, tasks, n_jobs, label))
     best = min((run for run in runs if run), key=lambda run: run[0], default=None)
     starts = pd.DataFrame(
-        (run[1], adjusted_rand_score(labels, run[2]), _agree(best[2], run[2]))
+        (*run[:2], adjusted_rand_score(labels, run[2]), _agree(best[2], run[2]))
         if run and best
-        else (np.nan, np.nan, False)
+        else (np.nan, np.nan, np.nan, False)
         for run in runs
-    ).set_axis(["log_likelihood", "ari", "reached_best"], axis=1)
+    ).set_axis(["bic", "log_likelihood", "ari", "reached_best"], axis=1)
 
     rng, size = np.random.default_rng(seed), round(fraction * panel.n_subjects)
     picks = [
@@ -195,13 +195,13 @@ def _agree(first: np.ndarray, second: np.ndarray) -> bool:
 def _whole_start(
     search: Search, n_clusters: int, start: int, seed: int
 ) -> tuple[float, float, np.ndarray] | None:
-    """One start's subject-level BIC, log-likelihood and labels, or None if it fails."""
+    """One start's BIC, log-likelihood and labels, or None if it fails."""
     run = search.short_run(n_clusters, start, seed)
     if run.state:
         run = search.full_run(search.pilot, run.state)
     if run.failure or not run.state:
         return None
-    return run.subject_bic, run.state.log_likelihood, run.state.posterior.argmax(axis=0)
+    return run.bic, run.state.log_likelihood, run.state.posterior.argmax(axis=0)
 
 
 def _try_fit(model: FMFLCM, panel: Panel, **options: Any) -> Result | None:

@@ -68,7 +68,7 @@ def test_covariates_that_sum_to_a_constant():
 
 
 def test_when_all_starts_fail_the_error_names_a_remedy():
-    with pytest.raises(FitError, match="K = 2: a cluster fell under.*fewer clusters"):
+    with pytest.raises(FitError, match=r"K = 2: a cluster fell under.*fewer clusters"):
         quick(2, min_share=0.45).fit(simulate(100, proportions=(4, 1)).panel)
 
 
@@ -137,5 +137,5 @@ def test_bad_jobs(model, panel, message):
 
 def test_a_job_beyond_memory_is_refused(monkeypatch):
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=1000))
-    with pytest.raises(InputError, match="GB is free.*90 subjects × 10 times × 8 covariates"):
+    with pytest.raises(InputError, match=r"GB is free.*90 subjects × 10 times × 8 covariates"):
         FMFLCM().fit(DATA.panel)

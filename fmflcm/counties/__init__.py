@@ -4,36 +4,22 @@ The source files are read from the folder that the environment variable `FMFLCM_
 Without it they are downloaded once into the user's cache, unless `FMFLCM_OFFLINE=1`.
 """
 
-from importlib import import_module
-from typing import Any
+from fmflcm._lazy import lazy_names
 
-# Names load on first use, so that `available` does not wait for pandas and Numba.
-_HOMES = {
-    "analysis_frame": "_prepare",
-    "authors_fit": "_authors",
-    "available": "_fetch",
-    "codebook_check": "_codebook",
-    "county_shapes": "_shapes",
-    "county_table": "_raw",
-    "load_panel": "_prepare",
-    "load_raw": "_raw",
-    "looks_like_counties": "_fips",
-    "paper_variables": "_dictionary",
-    "plot_curves": "_plots",
-    "plot_map": "_maps",
-    "plot_matrix": "_plots",
-    "sources": "_dictionary",
-    "variables": "_dictionary",
-    "write_data": "_export",
-}
-__all__ = list(_HOMES)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'fmflcm.counties' has no attribute {name!r}")
-    return getattr(import_module(f"fmflcm.counties.{_HOMES[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return __all__
+__getattr__, __dir__, __all__ = lazy_names(
+    __name__,
+    {
+        "_authors": ["authors_fit"],
+        "_codebook": ["codebook_check"],
+        "_dictionary": ["paper_variables", "sources", "variables"],
+        "_export": ["write_data"],
+        "_fetch": ["available"],
+        "_fips": ["looks_like_counties"],
+        "_hover": ["hover_map"],
+        "_maps": ["plot_map"],
+        "_plots": ["plot_curves", "plot_matrix"],
+        "_prepare": ["analysis_frame", "load_panel"],
+        "_raw": ["county_table", "load_raw"],
+        "_shapes": ["county_shapes"],
+    },
+)

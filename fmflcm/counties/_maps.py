@@ -45,7 +45,7 @@ def plot_map(
         Maps per row.
     """
     shapes = outlines("county")
-    table = _by_county(values, shapes.index)
+    table = by_county(values, shapes.index)
     numbers = table.to_numpy(float, na_value=np.nan)
     seen = np.unique(numbers[np.isfinite(numbers)])
     if not len(seen):
@@ -90,7 +90,7 @@ def plot_map(
     return figure
 
 
-def _by_county(values: pd.Series | pd.DataFrame, counties: pd.Index) -> pd.DataFrame:
+def by_county(values: pd.Series | pd.DataFrame, counties: pd.Index) -> pd.DataFrame:
     """The values in the order of `counties`."""
     if not isinstance(values, pd.Series | pd.DataFrame):
         raise InputError("Give the values to map as a pandas Series indexed by FIPS code.")

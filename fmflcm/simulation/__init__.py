@@ -1,16 +1,14 @@
 """The simulation study of the paper's section 3."""
 
-from fmflcm.simulation._competitors import fit_competitor
-from fmflcm.simulation._designs import Simulation, simulate, true_curves
-from fmflcm.simulation._measures import score
-from fmflcm.simulation._study import run_replicate, run_study
+from fmflcm._lazy import lazy_names
 
-__all__ = [
-    "Simulation",
-    "fit_competitor",
-    "run_replicate",
-    "run_study",
-    "score",
-    "simulate",
-    "true_curves",
-]
+__getattr__, __dir__, __all__ = lazy_names(
+    __name__,
+    {
+        "_competitors": ["fit_competitor"],
+        "_designs": ["Simulation", "simulate", "true_curves"],
+        "_measures": ["score"],
+        "_plots": ["plot_estimates", "plot_measures", "plot_truth"],
+        "_study": ["run_replicate", "run_study"],
+    },
+)

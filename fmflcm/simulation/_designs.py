@@ -13,7 +13,6 @@ from fmflcm._panel import Panel
 
 DESIGNS = ("authors", "printed")
 N_RELEVANT = 6
-_SNR = 12
 
 
 def _shapes(design: str, t: np.ndarray) -> np.ndarray:
@@ -86,6 +85,7 @@ def simulate(
     *,
     design: str = "authors",
     seed: int | list[int] = 0,
+    snr: float = 12,
     n_times: int = 10,
     ragged: Literal["no", "gaps", "times"] = "no",
     proportions: tuple[float, ...] = (1, 1, 1),
@@ -105,6 +105,8 @@ def simulate(
     design : {"authors", "printed"}
         The generator of the authors' code, or the one in the paper's text.
     seed : int or list of int
+    snr : float
+        The signal's mean square over the error variance.
     n_times : int
         The number of equally spaced times on [0, 1].
     ragged : {"no", "gaps", "times"}
@@ -135,6 +137,7 @@ def simulate(
         "alpha between -1 and 1": abs(alpha) < 1,
         "one to three positive proportions": 1 <= n_clusters <= 3 and min(proportions) > 0,
         "a shift and a variance for each cluster": len(shift) == len(factor) == n_clusters,
+        "a positive snr": snr > 0,
         "level_share from 0 to under 1": 0 <= level_share < 1,
         'ragged of "no", "gaps" or "times"': ragged in ("no", "gaps", "times"),
     }
@@ -158,7 +161,7 @@ def simulate(
     curve_of = np.zeros(n_clusters, dtype=int) if shared else np.arange(n_clusters)
     beta = true_curves(t.ravel(), design)[curve_of].reshape(n_clusters, N_RELEVANT, *t.shape)
     means = np.einsum("kjns,nsj->kns", beta, x[:, :, :N_RELEVANT])
-    variance = np.mean(means[labels, np.arange(n)] ** 2) / _SNR
+    variance = np.mean(means[labels, np.arange(n)] ** 2) / snr
     means += (shift * np.sqrt(variance))[:, None, None]
 
     # The authors' correlation decays by the index of a time, of which there are nine steps.
