@@ -32,7 +32,9 @@ def write(
         write_csv(curves, scratch / "coefficients.csv")
         write_csv(result.tuning, scratch / "tuning.csv")
         if comparison is not None:
-            write_csv(comparison.table.reset_index(), scratch / "comparison.csv")
+            # pandas would read a bare "null" as a missing value.
+            models = comparison.table.rename({"null": "null model", "full": "full model"})
+            write_csv(models.reset_index(), scratch / "comparison.csv")
         (scratch / "summary.json").write_text(summary + "\n", encoding="utf-8")
         (scratch / "report.html").write_text(render(result, bands, comparison), encoding="utf-8")
         result.save(scratch / "result.fmflcm")

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
-from joblib import Parallel, delayed, effective_n_jobs, parallel_config
+from joblib import Parallel, delayed, effective_n_jobs
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -61,15 +61,8 @@ def on_scheduler(address: str | None) -> Iterator[None]:
         yield
         return
     try:
-        from distributed import Client
+        from fmflcm._dask import connected
     except ImportError:
         raise InputError('--scheduler needs Dask: pip install ".[dask]" in the project.') from None
-    try:
-        client = Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"No Dask scheduler answers at {address}. Start one with `dask scheduler`, and give "
-            "the address that it prints."
-        ) from error
-    with client, parallel_config(backend="dask", n_jobs=-1):
+    with connected(address):
         yield

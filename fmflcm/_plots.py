@@ -16,12 +16,18 @@ from fmflcm._panel import Panel
 from fmflcm._style import cluster_colour, literal, new_figure
 
 _LINES = ("-", "--", "-.", ":")
+_SHARED = "#333333"
 _MOST_POINTS, _MOST_LAGS = 4000, 10
 
 
 def plot_curves(
-    curves: pd.DataFrame, bands: pd.DataFrame | None, panel: Panel, titles: dict[str, str]
+    curves: pd.DataFrame,
+    bands: pd.DataFrame | None,
+    panel: Panel,
+    titles: dict[str, str],
+    shared: bool,
 ) -> Figure:
+    """Where the clusters have `shared` coefficients, each covariate has one curve."""
     names = curves["covariate"].unique()
     columns = 2 if len(names) == 4 else min(len(names), 3)
     rows = -(-len(names) // columns)
@@ -31,7 +37,12 @@ def plot_curves(
             ax.axhline(0, color="grey", linewidth=0.8, linestyle=":")
         for cluster, own in curves[curves["covariate"] == name].groupby("cluster"):
             colour, line = cluster_colour(cluster), _LINES[(cluster - 1) % len(_LINES)]
-            ax.plot(own["time"], own["estimate"], line, color=colour, label=f"Cluster {cluster}")
+            label = f"Cluster {cluster}"
+            if shared and name != INTERCEPT:
+                if cluster > 1:
+                    break
+                colour, label = _SHARED, "All clusters"
+            ax.plot(own["time"], own["estimate"], line, color=colour, label=label)
             if bands is not None:
                 band = bands[(bands["covariate"] == name) & (bands["cluster"] == cluster)]
                 edges = (band[part].to_numpy() for part in ("time", "lower", "upper"))
@@ -48,8 +59,9 @@ def plot_curves(
     else:
         figure.supxlabel(literal(panel.time_name), fontsize=10)
         figure.supylabel(literal(label), fontsize=10)
-    handles, labels = axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper center", ncols=4, frameon=False)
+    lines = [line for ax in figure.axes for line in ax.get_legend_handles_labels()[0]]
+    keys = {line.get_label(): line for line in lines}
+    figure.legend(handles=list(keys.values()), loc="outside upper center", ncols=4, frameon=False)
     return figure
 
 

@@ -260,7 +260,8 @@ class Result:
         knots = self._estimate.knots
         fine = decode_times(np.linspace(knots[0], knots[-1], 101), panel.dated)
         table = bands.table if bands else None
-        return plot_curves(self.coefficients(fine, names), table, panel, titles or {})
+        shared = self._record.options["shared"]
+        return plot_curves(self.coefficients(fine, names), table, panel, titles or {}, shared)
 
     def plot_tuning(self) -> "Figure":
         """BIC against the number of clusters."""
