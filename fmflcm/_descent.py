@@ -84,7 +84,7 @@ def _sweep(
     problem: tuple, state: np.ndarray, work: np.ndarray, lam: float, everyone: bool
 ) -> float:
     """Update each block once, or only those in the model. Returns the largest move."""
-    cross, rhs, maps, curvature, ridge, n_free, rho, gamma = problem
+    cross, _, maps, curvature, ridge, n_free, rho, gamma = problem
     # Unsigned indices spare Numba its check for negative ones, which lets the loops vectorise.
     n_blocks, n_layers = uintp(maps.shape[0]), uintp(maps.shape[1])
     size, n_nodes = uintp(maps.shape[2]), uintp(maps.shape[3])

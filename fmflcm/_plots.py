@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
@@ -47,7 +48,8 @@ def plot_curves(
                 band = bands[(bands["covariate"] == name) & (bands["cluster"] == cluster)]
                 edges = (band[part].to_numpy() for part in ("time", "lower", "upper"))
                 ax.fill_between(*edges, color=colour, alpha=0.2, linewidth=0)
-        ax.set_title(literal(textwrap.fill(titles.get(name, name), 78 // columns)), fontsize=10)
+                ax.plot(band["time"].to_numpy(), band["refit"], ".", color=colour, markersize=3)
+        ax.set_title(literal(textwrap.fill(titles.get(name, name), 66 // columns)), fontsize=9)
         _time_axis(ax, panel)
     for ax in axes[len(names) :]:
         ax.remove()
@@ -61,6 +63,8 @@ def plot_curves(
         figure.supylabel(literal(label), fontsize=10)
     lines = [line for ax in figure.axes for line in ax.get_legend_handles_labels()[0]]
     keys = {line.get_label(): line for line in lines}
+    if bands is not None:
+        keys["refit"] = Line2D([], [], color="grey", marker=".", linewidth=0, label="Refit")
     figure.legend(handles=list(keys.values()), loc="outside upper center", ncols=4, frameon=False)
     return figure
 

@@ -250,7 +250,8 @@ class Result:
     ) -> "Figure":
         """The curves of each cluster: by default, of the six most important covariates.
 
-        `bands` adds pointwise bands, and `titles` gives names to show for the covariates.
+        `bands` adds pointwise bands, with dots for the refit on which they are centred. `titles`
+        gives names to show for the covariates.
         """
         from fmflcm._plots import plot_curves
 

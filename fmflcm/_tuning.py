@@ -109,8 +109,7 @@ class Search:
     ) -> dict[int, Candidate]:
         """For each K, short runs from all starts, and full runs from the best few.
 
-        Starts compete on the likelihood that later chooses K, so that more starts cannot make a K
-        look worse.
+        Starts compete on the likelihood that later chooses K, which may not be the one EM climbs.
         """
         tasks = [(k, s, seed) for k in cluster_counts for s in range(n_starts if k > 1 else 1)]
         short = list(each(self.short_run, tasks, n_jobs, "Starts" if show else None))

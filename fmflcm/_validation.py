@@ -50,8 +50,8 @@ class Stability:
     ----------
     starts : pandas.DataFrame
         A row per start, each run to convergence at the chosen K, ρ and r: its ``bic`` and
-        ``log_likelihood``, its ``ari`` with the fit's labels, and whether it ``reached_best``, that is, whether its
-        labels have an ARI of at least 0.9 with those of the start of least BIC.
+        ``log_likelihood``, its ``ari`` with the fit's labels, and whether it ``reached_best``:
+        whether its labels have an ARI of at least 0.9 with those of the start of least BIC.
     subsamples : pandas.DataFrame
         A row per subsample: the ``ari`` of its labels with the fit's, its ``n_selected``, and the
         ``jaccard`` overlap of its selected set with the fit's. They are missing if it failed.

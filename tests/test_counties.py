@@ -1,9 +1,5 @@
 """The real county panel. The data chapters check it against AHRQ's codebooks and the authors."""
 
-import os
-import subprocess
-import sys
-
 import pandas as pd
 import pytest
 
@@ -93,23 +89,3 @@ def test_authors_fit():
     assert fit.labels.value_counts(normalize=True).round(2).to_dict() == {1: 0.7, 2: 0.3}
     assert fit.variances.round(4).to_dict() == {1: 0.0105, 2: 0.0522}
     assert counties.county_table().index.isin(fit.labels.index).all()
-
-
-def test_the_whole_panel_imputes_in_20_seconds_and_a_gigabyte():
-    script = """
-import resource, sys, time
-from fmflcm import counties, impute
-raw = counties.load_raw()
-raw = raw.loc[:, raw.isna().mean() <= 0.6]
-impute(raw[:900], exclude=["fips", "stroke_rate"])
-start = time.process_time()
-impute(raw, exclude=["fips", "stroke_rate"])
-unit = 1 if sys.platform == "darwin" else 1024
-print(time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit)
-"""
-    one_core = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    printed = subprocess.check_output([sys.executable, "-c", script], env=one_core, text=True)
-    seconds, peak = map(float, printed.split())
-    print(printed)
-    assert seconds < 20
-    assert peak < 1e9

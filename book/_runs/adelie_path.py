@@ -9,7 +9,12 @@ import numpy as np
 from scipy.sparse import csc_matrix
 
 saved = np.load(sys.argv[1])
-rows, y, weights, lams = saved["rows"], saved["y"], saved["weights"], saved["lams"]
+rows, y, weights, lams = (
+    saved["rows"],
+    saved["y"],
+    saved["weights"],
+    saved["lams"],
+)
 n_clusters, width = weights.shape[1], int(saved["size"]) * weights.shape[1]
 
 # Rows of negligible weight are left out wherever the matrix type allows, to adelie's advantage.
@@ -18,7 +23,9 @@ stacked = np.zeros((len(row), rows.shape[1], n_clusters))
 stacked[np.arange(len(row)), :, cluster] = rows[row]
 stacked = np.asfortranarray(stacked.reshape(len(row), -1))
 blocks = [
-    ad.matrix.block_diag([np.asfortranarray(part[row[cluster == k]]) for k in range(n_clusters)])
+    ad.matrix.block_diag(
+        [np.asfortranarray(part[row[cluster == k]]) for k in range(n_clusters)]
+    )
     for part in np.split(rows, stacked.shape[1] // width, axis=1)
 ]
 kept = y[row], weights[row, cluster]
@@ -51,6 +58,11 @@ for name, (matrix, response, mass) in problems.items():
         seconds.append(time.process_time() - start)
     alpha = state.betas.toarray()
     if name == "block_diag":
-        alpha = alpha.reshape(len(alpha), len(groups), n_clusters, -1).swapaxes(2, 3)
-    results[name] = {"seconds": min(seconds), "alpha": alpha.reshape(len(lams), -1).tolist()}
+        alpha = alpha.reshape(len(alpha), len(groups), n_clusters, -1).swapaxes(
+            2, 3
+        )
+    results[name] = {
+        "seconds": min(seconds),
+        "alpha": alpha.reshape(len(lams), -1).tolist(),
+    }
 json.dump(results, sys.stdout)

@@ -59,15 +59,22 @@ def whole_process(*arguments: str, **environment: str) -> tuple[float, float]:
     """Wall seconds and peak GB of a fresh Python and its workers, counting shared pages once."""
     start, peak = time.perf_counter(), 0
     command = [sys.executable, "-W", "ignore", *arguments]
-    process = psutil.Popen(command, env=os.environ | environment, stdout=subprocess.DEVNULL)
+    process = psutil.Popen(
+        command, env=os.environ | environment, stdout=subprocess.DEVNULL
+    )
     while True:
         try:
-            status = process.wait(0.2 if time.perf_counter() - start > 2 else 0.01)
+            status = process.wait(
+                0.2 if time.perf_counter() - start > 2 else 0.01
+            )
             break
         except psutil.TimeoutExpired:
             try:
                 family = [process, *process.children(recursive=True)]
-                peak = max(peak, sum(member.memory_full_info().pss for member in family))
+                peak = max(
+                    peak,
+                    sum(member.memory_full_info().pss for member in family),
+                )
             except psutil.Error:
                 continue
     if status:
@@ -83,11 +90,23 @@ def wall(function: object, *arguments: object, **options: object) -> float:
 
 def tuned_fits() -> Iterator[Row]:
     for (n, p, alpha), target in CASES.items():
-        design, name = {"n": n, "p": p, "alpha": alpha}, f"n {n}, p {p}, α {alpha}"
+        design, name = (
+            {"n": n, "p": p, "alpha": alpha},
+            f"n {n}, p {p}, α {alpha}",
+        )
         yield "tuned", name, cpu_seconds(FMFLCM(), **design), "CPU s", target
         correlated = cpu_seconds(FMFLCM(errors="correlated"), **design)
-        yield "tuned", f"{name}, correlated errors", correlated, "CPU s", 4 * target
-        for ragged, label in (("gaps", "rows missing"), ("times", "times of their own")):
+        yield (
+            "tuned",
+            f"{name}, correlated errors",
+            correlated,
+            "CPU s",
+            4 * target,
+        )
+        for ragged, label in (
+            ("gaps", "rows missing"),
+            ("times", "times of their own"),
+        ):
             seconds = cpu_seconds(FMFLCM(), **design, ragged=ragged)
             yield "tuned", f"{name}, {label}", seconds, "CPU s", 4 * target
 
@@ -97,13 +116,30 @@ def large_fits() -> Iterator[Row]:
     if counties.available():
         frame = counties.analysis_frame()
         jobs.append(("County panel, K 2, 50 starts", COUNTY, 60, 1))
-        panel = Panel.from_frame(frame, subject="fips", time="year", response="log_stroke_rate")
+        panel = Panel.from_frame(
+            frame, subject="fips", time="year", response="log_stroke_rate"
+        )
         model = FMFLCM(2, n_starts=50)
         result = FMFLCM(2).fit(panel, n_jobs=2)  # This also starts the workers.
-        one, two = (wall(model.fit, panel, n_jobs=jobs, progress=False) for jobs in (1, 2))
-        yield "large", "Two running workers against one, county panel", one / two, "times", 1.7
+        one, two = (
+            wall(model.fit, panel, n_jobs=jobs, progress=False)
+            for jobs in (1, 2)
+        )
+        yield (
+            "large",
+            "Two running workers against one, county panel",
+            one / two,
+            "times",
+            1.7,
+        )
         seconds = wall(result.bootstrap, 300, n_jobs=2, progress=False)
-        yield "large", "300 bootstrap replicates, county panel", seconds, "s", 60
+        yield (
+            "large",
+            "300 bootstrap replicates, county panel",
+            seconds,
+            "s",
+            60,
+        )
     for name, code, most_seconds, most_memory in jobs:
         seconds, memory = whole_process("-c", code)
         yield "large", name, seconds, "s", most_seconds
@@ -113,12 +149,25 @@ def large_fits() -> Iterator[Row]:
 def start_up() -> Iterator[Row]:
     for name, arguments, target in (
         ("import fmflcm", ["-c", "import fmflcm"], 1.5),
-        ("Loading the estimator on first use", ["-c", "from fmflcm import FMFLCM"], np.nan),
+        (
+            "Loading the estimator on first use",
+            ["-c", "from fmflcm import FMFLCM"],
+            np.nan,
+        ),
         ("fmflcm --help", ["-m", "fmflcm", "--help"], 0.5),
     ):
-        yield "start", name, min(whole_process(*arguments)[0] for _ in range(3)), "s", target
+        yield (
+            "start",
+            name,
+            min(whole_process(*arguments)[0] for _ in range(3)),
+            "s",
+            target,
+        )
     with tempfile.TemporaryDirectory() as cache:
-        cold, warm = (whole_process("-c", COMPILE, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+        cold, warm = (
+            whole_process("-c", COMPILE, NUMBA_CACHE_DIR=cache)[0]
+            for _ in range(2)
+        )
     yield "start", "Compiling, once after installing", cold - warm, "s", 15
 
 
@@ -130,14 +179,24 @@ def scaling() -> Iterator[Row]:
     }.items():
         for value in values:
             design = {"n": 180, "p": 100, size: value}
-            yield size, str(value), cpu_seconds(FMFLCM(), 3, **design), "CPU s", np.nan
+            yield (
+                size,
+                str(value),
+                cpu_seconds(FMFLCM(), 3, **design),
+                "CPU s",
+                np.nan,
+            )
             yield size, str(value), megabytes(**design), "MB", np.nan
 
 
 def machine() -> Row:
     info = Path("/proc/cpuinfo")
     lines = info.read_text().splitlines() if info.exists() else []
-    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    names = [
+        line.partition(": ")[2]
+        for line in lines
+        if line.startswith("model name")
+    ]
     name = f"{names[0] if names else platform.processor()}, Python {platform.python_version()}"
     return "machine", name, os.cpu_count(), "cores", np.nan
 
@@ -145,10 +204,18 @@ def machine() -> Row:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", FMFLCMWarning)
     convex = on_one_thread(race, sys.argv[1])
-    rows = [machine(), ("gap", "Objective against adelie's", convex.pop("excess"), "", np.nan)]
-    rows += [("convex", name, seconds, "CPU s", np.nan) for name, seconds in convex.items()]
+    rows = [
+        machine(),
+        ("gap", "Objective against adelie's", convex.pop("excess"), "", np.nan),
+    ]
+    rows += [
+        ("convex", name, seconds, "CPU s", np.nan)
+        for name, seconds in convex.items()
+    ]
     for part in (tuned_fits, large_fits, start_up, scaling):
         rows += part()
-    table = pd.DataFrame(rows, columns=["part", "work", "measured", "unit", "target"])
+    table = pd.DataFrame(
+        rows, columns=["part", "work", "measured", "unit", "target"]
+    )
     write("benchmark.csv", table)
     print(table.to_string(index=False))

@@ -17,18 +17,32 @@ from fmflcm.simulation import simulate
 LASSO = Penalty(grouped=True, rho=1.0, smoothness=3e-3, gamma=np.inf)
 
 
-def our_path(errors: Independent, weights: np.ndarray, lams: np.ndarray) -> np.ndarray:
+def our_path(
+    errors: Independent, weights: np.ndarray, lams: np.ndarray
+) -> np.ndarray:
     """The solutions (λ, K, p, L) on a growing working set, each checked against all covariates."""
     design = errors.design
     factor, n_clusters = design.basis.factor(LASSO.smoothness), len(weights)
     coef = np.zeros((len(lams), n_clusters, design.n_columns, len(factor)))
 
-    def gradient_norms(columns: np.ndarray, solutions: np.ndarray) -> np.ndarray:
-        stacked = solutions[:, :, columns].reshape(-1, len(columns), len(factor))
-        residuals = design.residuals(columns, stacked) * np.tile(weights, (len(solutions), 1))
+    def gradient_norms(
+        columns: np.ndarray, solutions: np.ndarray
+    ) -> np.ndarray:
+        stacked = solutions[:, :, columns].reshape(
+            -1, len(columns), len(factor)
+        )
+        residuals = design.residuals(columns, stacked) * np.tile(
+            weights, (len(solutions), 1)
+        )
         by_time = design.x @ residuals.mT
         gradient = (design.psi / factor).T @ by_time.reshape(len(by_time), -1)
-        norms = np.sqrt((gradient**2).sum(0).reshape(-1, len(solutions), n_clusters).sum(2).T)
+        norms = np.sqrt(
+            (gradient**2)
+            .sum(0)
+            .reshape(-1, len(solutions), n_clusters)
+            .sum(2)
+            .T
+        )
         norms[:, 0] = 0
         return norms
 
@@ -36,9 +50,17 @@ def our_path(errors: Independent, weights: np.ndarray, lams: np.ndarray) -> np.n
     while done < len(lams):
         inside = np.flatnonzero(coef[done - 1].any(axis=(0, 2)))
         # Start small. Once the path has left that set, take all that may enter by its end.
-        likely = np.argsort(-norms)[:10] if done == 1 else np.flatnonzero(norms > lams[-1])
-        columns = np.union1d(inside, np.r_[likely, columns] if done > 1 else likely)
-        solver = Solver(errors.quadratic(columns, weights, len(factor)), LASSO, factor, 0, 0)
+        likely = (
+            np.argsort(-norms)[:10]
+            if done == 1
+            else np.flatnonzero(norms > lams[-1])
+        )
+        columns = np.union1d(
+            inside, np.r_[likely, columns] if done > 1 else likely
+        )
+        solver = Solver(
+            errors.quadratic(columns, weights, len(factor)), LASSO, factor, 0, 0
+        )
         solver.start_from(coef[done - 1][:, columns])
         for step in range(done, len(lams)):
             coef[step][:, columns] = solver.solve(lams[step], 5e-4).coef
@@ -58,15 +80,26 @@ def race(python: str) -> dict[str, float]:
     errors = Independent(design, np.ones(3))
     weights = FMFLCM(3).fit(panel).posterior.to_numpy().T
     weights = np.ascontiguousarray(weights / errors.curvature(weights).mean())
-    (slot, subject), psi = design.rows, design.psi / design.basis.factor(LASSO.smoothness)
-    rows = (design.x[slot, 1:, subject][:, :, None] * psi[slot, None]).reshape(len(slot), -1)
+    (slot, subject), psi = (
+        design.rows,
+        design.psi / design.basis.factor(LASSO.smoothness),
+    )
+    rows = (design.x[slot, 1:, subject][:, :, None] * psi[slot, None]).reshape(
+        len(slot), -1
+    )
     y, mass = design.y[slot, subject], weights.T[subject]
-    steepest = np.linalg.norm((rows.T @ (mass * y[:, None])).reshape(240, -1), axis=1).max()
+    steepest = np.linalg.norm(
+        (rows.T @ (mass * y[:, None])).reshape(240, -1), axis=1
+    ).max()
     lams = steepest * np.geomspace(1, 0.03, 25)
 
     def objective(alpha: np.ndarray) -> np.ndarray:
-        loss = (mass * (y[:, None] - rows @ alpha.reshape(25, -1, 3)) ** 2).sum(axis=(1, 2)) / 2
-        return loss + lams * np.linalg.norm(alpha.reshape(25, 240, -1), axis=2).sum(axis=1)
+        loss = (mass * (y[:, None] - rows @ alpha.reshape(25, -1, 3)) ** 2).sum(
+            axis=(1, 2)
+        ) / 2
+        return loss + lams * np.linalg.norm(
+            alpha.reshape(25, 240, -1), axis=2
+        ).sum(axis=1)
 
     seconds = []
     for _ in range(3):
@@ -75,9 +108,16 @@ def race(python: str) -> dict[str, float]:
         seconds.append(time.process_time() - start)
     with tempfile.TemporaryDirectory() as scratch:
         path = f"{scratch}/problem.npz"
-        np.savez(path, rows=rows, y=y, weights=mass, lams=lams, size=psi.shape[1])
+        np.savez(
+            path, rows=rows, y=y, weights=mass, lams=lams, size=psi.shape[1]
+        )
         script = Path(__file__).with_name("adelie_path.py")
         peers = json.loads(subprocess.check_output([python, script, path]))
     ours = objective(alpha.transpose(0, 2, 3, 1))
-    excess = max(np.abs(ours / objective(np.array(p["alpha"])) - 1).max() for p in peers.values())
-    return {"ours": min(seconds), "excess": excess} | {k: p["seconds"] for k, p in peers.items()}
+    excess = max(
+        np.abs(ours / objective(np.array(p["alpha"])) - 1).max()
+        for p in peers.values()
+    )
+    return {"ours": min(seconds), "excess": excess} | {
+        k: p["seconds"] for k, p in peers.items()
+    }

@@ -34,13 +34,25 @@ def fill(name: str, function: Callable[..., Any], **grid: Any) -> None:
     """Add to the file `name` the rows of `function` for each point of `grid` that it lacks."""
     path = folder() / name
     parts = (
-        [pd.read_csv(path, dtype={"fips": str}, keep_default_na=False, na_values=[""])]
+        [
+            pd.read_csv(
+                path, dtype={"fips": str}, keep_default_na=False, na_values=[""]
+            )
+        ]
         if path.exists()
         else []
     )
-    done = {tuple(row) for part in parts for row in part[list(grid)].to_numpy(object)}
+    done = {
+        tuple(row)
+        for part in parts
+        for row in part[list(grid)].to_numpy(object)
+    }
     points = [point for point in product(*grid.values()) if point not in done]
-    tasks = [(function, dict(zip(grid, point, strict=True))) for point in points]
+    tasks = [
+        (function, dict(zip(grid, point, strict=True))) for point in points
+    ]
     for rows in each(_rows, tasks, -1, name, ordered=False):
-        parts = [pd.concat([*parts, rows]).sort_values(list(grid), kind="stable")]
+        parts = [
+            pd.concat([*parts, rows]).sort_values(list(grid), kind="stable")
+        ]
         write(name, parts[0])
