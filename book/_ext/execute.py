@@ -22,14 +22,18 @@ def execute(path: Path) -> str:
     notebook = nbformat.read(path, as_version=4)
     if lacks_data(notebook):
         if os.environ.get("FMFLCM_DATA"):
-            sys.exit(f"{path} needs the county data, but FMFLCM_DATA does not hold all of it.")
+            sys.exit(
+                f"{path} needs the county data, but FMFLCM_DATA does not hold all of it."
+            )
         return "stored outputs kept, as the county data is not available"
     start = time.perf_counter()
     # Sockets in a private folder, since the kernel warns of the unencrypted TCP default.
     with tempfile.TemporaryDirectory() as sockets:
         NotebookClient(
             notebook,
-            config=Config(KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"}),
+            config=Config(
+                KernelManager={"transport": "ipc", "ip": f"{sockets}/kernel"}
+            ),
             kernel_name="python3",
             timeout=1800,
             record_timing=False,
@@ -45,7 +49,11 @@ def execute(path: Path) -> str:
 
 
 if __name__ == "__main__":
-    chapters = [p for p in sorted(BOOK.rglob("*.ipynb")) if ".ipynb_checkpoints" not in p.parts]
+    chapters = [
+        p
+        for p in sorted(BOOK.rglob("*.ipynb"))
+        if ".ipynb_checkpoints" not in p.parts
+    ]
     for chapter in [Path(name) for name in sys.argv[1:]] or chapters:
         name = os.path.relpath(chapter)
         try:

@@ -28,7 +28,10 @@ def add_note(app: Sphinx, doctree: nodes.document) -> None:
     """Insert the note under the chapter's title."""
     path = Path(app.env.doc2path(app.env.docname))
     if path.suffix == ".ipynb" and lacks_data(json.loads(path.read_bytes())):
-        title, text = nodes.title(text="Stored outputs"), nodes.paragraph(text=NOTE)
+        title, text = (
+            nodes.title(text="Stored outputs"),
+            nodes.paragraph(text=NOTE),
+        )
         section = doctree.next_node(nodes.section) or doctree
         section.insert(1, nodes.admonition("", title, text, classes=["note"]))
 
