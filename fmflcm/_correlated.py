@@ -1,7 +1,5 @@
 """Errors that are correlated within a subject. The methods mirror those of `Independent`."""
 
-from typing import ClassVar
-
 import numpy as np
 from scipy.optimize import nnls
 
@@ -21,8 +19,6 @@ class Correlated:
     `parameters` (K, 4) holds level, decay, noise and range. Matrices have shape (K, P, S, S):
     pattern 0 serves the subjects with a complete record, and each ragged subject has its own.
     """
-
-    n_parameters: ClassVar[int] = 4
 
     def __init__(self, design: Design, parameters: np.ndarray) -> None:
         self.design, self.parameters = design, parameters

@@ -5,7 +5,6 @@ An error model gives REM its densities, and the solver its cross-products. Resid
 """
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -47,7 +46,6 @@ class Independent:
 
     design: Design
     variances: np.ndarray
-    n_parameters: ClassVar[int] = 1
 
     @classmethod
     def start(cls, design: Design, variances: np.ndarray) -> "Independent":

@@ -104,3 +104,13 @@ def test_of_many_curves_only_the_highlighted_are_named():
     ax = counties.plot_curves(table, label="y", highlight=["c"]).axes[0]
     assert len(ax.lines) == 6
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["c"]
+
+
+def test_the_hover_map_ties_each_note_to_its_county_as_text():
+    labels = pd.Series({"01001": 1, "06037": 2})
+    notes = pd.Series({"06037": "<b>Los Angeles</b>", "01001": "Autauga"})
+    page = counties.hover_map(labels, notes)
+    assert f'fill="{cluster_colour(1)}"><title>Autauga</title>' in page
+    assert f'fill="{cluster_colour(2)}"><title>&lt;b&gt;Los Angeles&lt;/b&gt;</title>' in page
+    assert page.count("<title>No value") == len(counties.county_shapes()) - 2
+    assert "http" not in page

@@ -29,7 +29,13 @@ blocks = [
     for part in np.split(rows, stacked.shape[1] // width, axis=1)
 ]
 kept = y[row], weights[row, cluster]
+everything = np.asfortranarray(np.kron(rows, np.eye(n_clusters)))
 problems = {
+    "dense, all rows": (
+        ad.matrix.dense(everything),
+        np.repeat(y, n_clusters),
+        weights.ravel(),
+    ),
     "dense": (ad.matrix.dense(stacked), *kept),
     "sparse": (ad.matrix.sparse(csc_matrix(stacked)), *kept),
     "block_diag": (ad.matrix.concatenate(blocks, axis=1), *kept),

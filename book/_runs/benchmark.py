@@ -32,6 +32,10 @@ FULL = (
     "from fmflcm import *; from fmflcm.simulation import simulate;"
     "FMFLCM().fit(simulate(3226, 700, 0.8).panel, n_jobs=2)"
 )
+IMPUTE = (
+    "from fmflcm import counties, impute; raw = counties.load_raw();"
+    "impute(raw.loc[:, raw.isna().mean() <= 0.6], exclude=['fips', 'stroke_rate'])"
+)
 COMPILE = "from fmflcm._solver import compile_kernels; compile_kernels()"
 
 
@@ -116,6 +120,7 @@ def large_fits() -> Iterator[Row]:
     if counties.available():
         frame = counties.analysis_frame()
         jobs.append(("County panel, K 2, 50 starts", COUNTY, 60, 1))
+        jobs.append(("Imputing the county panel", IMPUTE, 20, 1))
         panel = Panel.from_frame(
             frame, subject="fips", time="year", response="log_stroke_rate"
         )

@@ -47,17 +47,9 @@ def our_path(
         return norms
 
     norms, done = gradient_norms(np.ones(1, dtype=int), coef[:1])[0], 1
-    while done < len(lams):
-        inside = np.flatnonzero(coef[done - 1].any(axis=(0, 2)))
-        # Start small. Once the path has left that set, take all that may enter by its end.
-        likely = (
-            np.argsort(-norms)[:10]
-            if done == 1
-            else np.flatnonzero(norms > lams[-1])
-        )
-        columns = np.union1d(
-            inside, np.r_[likely, columns] if done > 1 else likely
-        )
+    # Start small. Once the path has left that set, take all that may enter by its end.
+    columns = np.sort(np.argsort(-norms)[:10])
+    while True:
         solver = Solver(
             errors.quadratic(columns, weights, len(factor)), LASSO, factor, 0, 0
         )
@@ -69,7 +61,9 @@ def our_path(
         broken = np.flatnonzero(found.max(axis=1) > lams[done:])
         if not len(broken):
             break
-        norms, done = found[broken[0] :].max(axis=0), max(done + broken[0], 2)
+        likely = found[broken[0] :].max(axis=0) > lams[-1]
+        columns = np.union1d(columns, np.flatnonzero(likely))
+        done += broken[0]
     return coef[:, :, 1:] * factor
 
 
