@@ -40,9 +40,11 @@ def fit(arguments: Namespace) -> None:
 def stroke(arguments: Namespace) -> None:
     _check_out(arguments.out, _FIT_FILES)
     model = _model(arguments)
-    frame = counties.analysis_frame(**_given(arguments, "workbooks"))
+    source = _given(arguments, "workbooks")
+    frame = counties.analysis_frame(**source)
     panel = fmflcm.Panel.from_frame(frame, subject="fips", time="year", response="log_stroke_rate")
-    _analyse(model, panel, arguments)
+    without_rate = len(counties.load_panel(**source)) - len(frame)
+    _analyse(model, replace(panel, n_left_out=without_rate), arguments)
 
 
 def predict(arguments: Namespace) -> None:

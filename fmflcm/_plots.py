@@ -32,7 +32,9 @@ def plot_curves(
     names = curves["covariate"].unique()
     columns = 2 if len(names) == 4 else min(len(names), 3)
     rows = -(-len(names) // columns)
-    figure, axes = new_figure(rows, columns, height=0.8 + 2.1 * rows, width=min(7.0, 4.5 * columns))
+    figure, axes = new_figure(
+        rows, columns, height=0.8 + 2.1 * rows, width=5.6 if columns == 1 else 7
+    )
     for ax, name in zip(axes, names, strict=False):
         if name != INTERCEPT:
             ax.axhline(0, color="grey", linewidth=0.8, linestyle=":")
@@ -49,7 +51,7 @@ def plot_curves(
                 edges = (band[part].to_numpy() for part in ("time", "lower", "upper"))
                 ax.fill_between(*edges, color=colour, alpha=0.2, linewidth=0)
                 ax.plot(band["time"].to_numpy(), band["refit"], ".", color=colour, markersize=3)
-        ax.set_title(literal(textwrap.fill(titles.get(name, name), 66 // columns)), fontsize=9)
+        ax.set_title(literal(textwrap.fill(titles.get(name, name), 62 // columns)), fontsize=9)
         _time_axis(ax, panel)
     for ax in axes[len(names) :]:
         ax.remove()

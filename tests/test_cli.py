@@ -222,6 +222,7 @@ def test_stroke_fits_and_maps_the_counties(run):
     labels = pd.read_csv("out/labels.csv", dtype={"subject": str})
     assert labels["subject"][0] == "01001" and len(labels) > 3100
     assert summary()["n_clusters"] == 2
+    assert summary()["n_observations"] + summary()["n_left_out"] == 3142 * 9
     assert "A map of US counties" in Path("out/report.html").read_text("utf-8")
 
 
