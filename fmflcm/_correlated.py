@@ -93,6 +93,10 @@ class Correlated:
         each[:, ragged] = np.einsum("kpst,pst->kp", self._precision[:, 1:], outer[ragged])
         return (each * weights).sum(axis=1)
 
+    def evidence(self, columns: np.ndarray, coef: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The covariance already discounts what the times repeat, so every row counts."""
+        return weights @ self.design.counts
+
     def quadratic(self, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
         design = self.design
         x = design.x.take(columns, axis=1)

@@ -14,6 +14,8 @@ from fmflcm._quadratic import Quadratic, from_gram
 # Subjects with less weight than this add nothing to a cluster's cross-products but time.
 _NEGLIGIBLE = 1e-9
 _PIECE = 2**21
+# The paper counts every observation as fresh evidence. So do we, in records up to this long.
+_STRETCHES = 12
 
 
 def explicit_gram(
@@ -75,6 +77,20 @@ class Independent:
     def curvature(self, weights: np.ndarray) -> np.ndarray:
         """Each cluster's curvature along a constant curve, averaged over the columns."""
         return weights @ self.design.mean_square / self.variances
+
+    def evidence(self, columns: np.ndarray, coef: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """How many independent observations each cluster's rows are worth.
+
+        Times that lie close together repeat each other's errors. Counted in full, they would let
+        BIC select noise, so the count is divided by the design effect within stretches of time.
+        """
+        counts, n_slots = weights @ self.design.counts, len(self.design.y)
+        if n_slots <= _STRETCHES:
+            return counts
+        residuals = self.design.residuals(columns, coef)
+        sums = np.add.reduceat(residuals, np.arange(_STRETCHES) * n_slots // _STRETCHES)
+        alone, together = (np.einsum("skn,skn,kn->k", r, r, weights) for r in (residuals, sums))
+        return counts / np.maximum(together / np.maximum(alone, 1e-300), 1)
 
     def quadratic(self, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
         """The weighted loss in the first `size` basis functions of `columns`."""

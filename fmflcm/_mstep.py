@@ -187,12 +187,13 @@ class MStep:
             columns = np.ones(1, dtype=int)
         loss, n_intercepts = self._loss(errors, weights, columns)
         factor = design.basis.factor(self.penalty.smoothness)[: self.size]
-        counts = weights @ design.counts * scale
+        fitted = last.on(columns) if last else np.zeros((len(weights), len(columns), self.size))
+        counts = errors.evidence(columns, fitted, weights) * scale
         joint = self.joint
         log_n = np.log(design.n_observations)
         # Shrinkage makes a barely selected group almost free, so having been picked counts too.
         picked = 1 + 2 * np.log(max(design.n_columns - 1, 1)) / log_n
-        start = self._to_layers(last.on(columns)) if last and mode in ("coast", "hold") else None
+        start = self._to_layers(fitted) if last and mode in ("coast", "hold") else None
 
         solutions: list[Solution] = []
         for layer in range(1 if joint else len(weights)):

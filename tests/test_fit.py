@@ -208,3 +208,8 @@ def test_correlated_residuals_are_warned_of(data):
         quick(1).fit(levels)
     assert not quick(1, errors="correlated").fit(levels).warnings
     assert not quick().fit(data.panel).warnings
+
+
+def test_closely_spaced_times_do_not_let_noise_in():
+    dense = simulate(90, 40, n_times=100, proportions=(1,), design="printed", seed=3).panel
+    assert quick(1).fit(dense).selected == RELEVANT

@@ -120,3 +120,15 @@ def test_long_records_take_the_other_route_to_the_same_cross_products():
     problem = Problem("correlated", "no", p=6, n_times=30)
     loss = problem.errors.quadratic(np.arange(7), problem.weights, problem.size)
     np.testing.assert_allclose(loss.matrix(1).reshape(35, 35), problem.gram[1], atol=1e-6)
+
+
+def test_evidence_counts_a_repeated_error_once_and_white_noise_in_full():
+    design = FMFLCM()._search(simulate(200, n_times=60).panel).design
+    noise = np.random.default_rng(0).standard_normal(design.y.shape)
+
+    def evidence(y):
+        errors = Independent(design.with_response(y), np.ones(1))
+        return errors.evidence(np.zeros(1, dtype=int), np.zeros((1, 1, 4)), np.ones((1, 200)))
+
+    assert evidence(noise) == pytest.approx(200 * 60, rel=0.05)
+    assert evidence(np.repeat(noise[:12], 5, axis=0)) == pytest.approx(200 * 12)

@@ -126,10 +126,11 @@ def large_fits() -> Iterator[Row]:
         )
         model = FMFLCM(2, n_starts=50)
         result = FMFLCM(2).fit(panel, n_jobs=2)  # This also starts the workers.
-        one, two = (
-            wall(model.fit, panel, n_jobs=jobs, progress=False)
-            for jobs in (1, 2)
-        )
+        pairs = [
+            [wall(model.fit, panel, n_jobs=n, progress=False) for n in (1, 2)]
+            for _ in range(5)
+        ]
+        one, two = np.median(pairs, axis=0)
         yield (
             "large",
             "Two running workers against one, county panel",
