@@ -26,7 +26,8 @@ def plot_truth(designs: tuple[str, ...] = ("authors", "printed")) -> Figure:
                 t, curve, _LINES[k], color=cluster_colour(k + 1), label=f"Cluster {k + 1}"
             )
             row[pair].set_title(f"X{2 * pair + 1} and X{2 * pair + 2}", fontsize=10)
-        row[0].set_ylabel(f"Coefficient, {design} design")
+        name = "authors'" if design == "authors" else design
+        row[0].set_ylabel(f"Coefficient,\n{name} design")
     figure.supxlabel("Time (share of the period)", fontsize=10)
     figure.legend(
         *axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
@@ -57,7 +58,9 @@ def plot_measures(ours: pd.DataFrame, theirs: pd.DataFrame, measures: tuple[str,
         row[0].set_ylabel(method)
     for top, bottom, measure in zip(axes, axes[-len(measures) :], measures, strict=False):
         top.set_title(_LABELS[measure], fontsize=10)
-        top.set_yscale("log" if measure == "mse" else "linear")
+        if measure == "mse":
+            top.set_yscale("log")
+            top.set_yticks([0.01, 0.1, 1, 10], ["0.01", "0.1", "1", "10"])
         names = [f"n {n}\nα {alpha}" for n, alpha in blocks.groups]
         bottom.set_xticks(5 * np.arange(len(names)) + 1.5, names, fontsize=8)
     figure.supxlabel("Scenario: p grows from left to right in each group", fontsize=10)
