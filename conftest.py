@@ -9,6 +9,8 @@ from nbval.plugin import IPyNbCell
 # Set before any kernel starts, so that chapters cannot download either.
 os.environ["FMFLCM_OFFLINE"] = "1"
 os.environ["FMFLCM_QUIET"] = "1"
+# Any backend but the kernel's own would leave the chapters without figures.
+os.environ.pop("MPLBACKEND", None)
 DATA_IS_PROMISED = bool(os.environ.get("FMFLCM_DATA"))
 
 collect_ignore = ["book/_ext", "book/_runs"]

@@ -34,8 +34,10 @@ class Bands:
         ``lower_simultaneous`` and ``upper_simultaneous``, which hold for one whole curve. A band
         is widened where it would leave out ``estimate``.
     level : float
-    n_replicates, n_failed : int
-        How many replicates were drawn, and how many of them lost a cluster and were left out.
+    n_replicates : int
+        How many replicates were drawn.
+    n_failed : int
+        How many of them lost a cluster and were left out.
     """
 
     table: pd.DataFrame

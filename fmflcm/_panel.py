@@ -42,10 +42,14 @@ class Panel:
         The names of the columns of `x`. Indicators are named ``column[level]``.
     weights : ndarray, shape (n,)
         The subjects' weights.
-    subject_name, time_name : str
-        The frame's names for these columns.
-    response_name, weights_name : str or None
-        The same, or None where there is no such column.
+    subject_name : str
+        The frame's name for the column of subjects.
+    time_name : str
+        Its name for the times.
+    response_name : str or None
+        Its name for the response, if there is one.
+    weights_name : str or None
+        Its name for the weights, if there are any.
     log_response : bool
         Whether `y` is the natural log of the response.
     levels : dict

@@ -49,6 +49,8 @@ def execute(path: Path) -> str:
 
 
 if __name__ == "__main__":
+    # Any backend but the kernel's own would leave the chapters without figures.
+    os.environ.pop("MPLBACKEND", None)
     chapters = [
         p
         for p in sorted(BOOK.rglob("*.ipynb"))
