@@ -7,24 +7,17 @@ the curves at the nodes and the negative gradient there (both (M, U, A)): the th
 each other, so they can be extrapolated together.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import numpy as np
-from numba import njit, uintp
+from numba import uintp
+
+from fmflcm._jit import compiled
 
 _MEMORY = 4
 # BIC can rise as covariates enter and fall again once their shrinkage eases.
 _PATIENCE = 4
 _MAX_SWEEPS = 3000
 
-
-def _compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # Neither the install nor the home folder can hold a cache.
-        return njit(**options)(function)
+_compiled = compiled(fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
 
 
 @_compiled

@@ -7,10 +7,10 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from numba import njit
 from tqdm import tqdm
 
 from fmflcm._exceptions import FMFLCMWarning, InputError
+from fmflcm._jit import compiled
 from fmflcm._names import as_list, listed
 
 # Distances are held for this many incomplete rows at a time, which bounds the memory.
@@ -157,14 +157,14 @@ def _as_tiles(points: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(rough.reshape(-1, _TILE, rough.shape[1]).transpose(0, 2, 1))
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _apart(a: float, b: float) -> float:
     """|a − b|, or 0 if either is missing."""
     size = abs(a - b)
     return size if size > np.float32(0) else np.float32(0)  # type: ignore[return-value]
 
 
-@njit(cache=True)
+@compiled()
 def _lower_bounds(tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Summed differences (row, tile, place) between `rows` and every row of `tiles`."""
     sums = np.zeros((len(rows), len(tiles), tiles.shape[2]), np.float32)
@@ -179,7 +179,7 @@ def _lower_bounds(tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return sums
 
 
-@njit(cache=True)
+@compiled()
 def _nearest(
     points: np.ndarray, own: int, bounds: np.ndarray, shared: np.ndarray, gaps: np.ndarray, k: int
 ) -> np.ndarray:
