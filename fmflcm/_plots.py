@@ -1,5 +1,6 @@
 """The figures of a fit, drawn from its tables."""
 
+import re
 import textwrap
 
 import numpy as np
@@ -51,7 +52,7 @@ def plot_curves(
                 edges = (band[part].to_numpy() for part in ("time", "lower", "upper"))
                 ax.fill_between(*edges, color=colour, alpha=0.2, linewidth=0)
                 ax.plot(band["time"].to_numpy(), band["refit"], ".", color=colour, markersize=3)
-        ax.set_title(literal(textwrap.fill(titles.get(name, name), 62 // columns)), fontsize=9)
+        ax.set_title(literal(_wrapped(titles.get(name, name), 62 // columns)), fontsize=9)
         _time_axis(ax, panel)
     for ax in axes[len(names) :]:
         ax.remove()
@@ -128,3 +129,10 @@ def _time_axis(ax: Axes, panel: Panel) -> None:
         steps = [1, 2, 3, 4, 5, 10] if whole else [1, 2, 5, 10]
         ax.xaxis.set_major_locator(MaxNLocator(4, integer=whole, steps=steps))
         ax.ticklabel_format(axis="x", useOffset=False)
+
+
+def _wrapped(title: str, width: int) -> str:
+    """A title in lines of at most `width`, broken at a space or else after an underscore."""
+    lines = textwrap.wrap(title, width, break_long_words=False)
+    piece = rf".{{1,{width}}}$|.{{1,{width - 1}}}_|.{{{width}}}"
+    return "\n".join(part for line in lines for part in re.findall(piece, line))
