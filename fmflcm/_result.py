@@ -66,7 +66,7 @@ class Result:
 
     @property
     def covariance(self) -> pd.DataFrame:
-        """The error variance in its parts: ``noise`` and, if errors are correlated, ``level`` and
+        """The parts of the error variance, ``noise`` and, if errors are correlated, ``level`` and
         ``decay``, with the ``range`` of time (days, for dates) over which decay falls to 1/e."""
         parameters = self._estimate.parameters
         parts = ["level", "decay", "noise", "range"] if parameters.shape[1] > 1 else ["noise"]
@@ -115,7 +115,7 @@ class Result:
 
     @property
     def lam(self) -> np.ndarray:
-        """The final λ: one value or, under FS and FS-Net, one per cluster."""
+        """The final λ, of which FS and FS-Net have one per cluster."""
         return self._record.lam.copy()
 
     @property
@@ -135,7 +135,7 @@ class Result:
 
     @property
     def bic(self) -> float:
-        """The BIC that chose K: composite under independent errors, otherwise subject-level."""
+        """The BIC that chose K. It is composite under independent errors, else subject-level."""
         return float(self._chosen["bic"])
 
     @property
