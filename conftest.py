@@ -9,8 +9,6 @@ from nbval.plugin import IPyNbCell
 # Set before any kernel starts, so that chapters cannot download either.
 os.environ["FMFLCM_OFFLINE"] = "1"
 os.environ["FMFLCM_QUIET"] = "1"
-# Any backend but the kernel's own would leave the chapters without figures.
-os.environ.pop("MPLBACKEND", None)
 DATA_IS_PROMISED = bool(os.environ.get("FMFLCM_DATA"))
 
 collect_ignore = ["book/_ext", "book/_runs"]
@@ -42,6 +40,8 @@ def pytest_collection_modifyitems(items):
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_setup(item):
+    # Tests of the command line set a backend, which would leave the chapters without figures.
+    os.environ.pop("MPLBACKEND", None)
     # nbval compares nothing for a cell that has never run, and so would pass it.
     if isinstance(item, IPyNbCell) and item.cell.source.strip() and not item.cell.execution_count:
         pytest.fail("This cell was never executed. Run `make book`.", pytrace=False)

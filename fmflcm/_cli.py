@@ -1,5 +1,6 @@
 """The `fmflcm` command: run a subcommand, and put what goes wrong in one plain line."""
 
+import os
 import re
 import signal
 import sys
@@ -17,14 +18,12 @@ _INTERRUPTED = 130
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    # Figures only go to files, so no display is wanted.
+    os.environ["MPLBACKEND"] = "agg"
     try:
         with _plain_warnings(), _stopping_cleanly():
-            import matplotlib
-
             from fmflcm import _commands
 
-            # Figures only go to files, so no display is wanted.
-            matplotlib.use("agg")
             getattr(_commands, arguments.command)(arguments)
     except KeyboardInterrupt:
         _say("Interrupted.")
