@@ -188,7 +188,8 @@ class MStep:
         loss, n_intercepts = self._loss(errors, weights, columns)
         factor = design.basis.factor(self.penalty.smoothness)[: self.size]
         fitted = last.on(columns) if last else np.zeros((len(weights), len(columns), self.size))
-        counts = errors.evidence(columns, fitted, weights) * scale
+        # Only BIC reads the counts, and on long records they cost a pass over the data.
+        counts = errors.evidence(columns, fitted, weights) * scale if mode == "tune" else None
         joint = self.joint
         log_n = np.log(design.n_observations)
         # Shrinkage makes a barely selected group almost free, so having been picked counts too.
@@ -213,6 +214,7 @@ class MStep:
             elif self.lam is not None:
                 lam = solver.approach(self.lam[layer % len(self.lam)])
             else:
+                assert counts is not None
                 lam = solver.tune(counts[part].sum(), log_n, picked * log_n)
             solutions.append(solver.solve(lam, 0.1 * lam if mode == "fill" else _TOLERANCE))
 
