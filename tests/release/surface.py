@@ -118,8 +118,21 @@ def adaptive_outputs(folder):
         yield from (f"{name}: {line}" for line in files(out))
 
 
+def rival_outputs(folder):
+    """The files of the options that release 0.3.0 added."""
+    data, out = str(folder / "slopes.csv"), str(folder / "rivals")
+    frame = simulate(40, 6, n_times=6).frame[["subject", "time", "y", "X1"]]
+    frame["y"] += frame["subject"] * frame["X1"]
+    frame.to_csv(data, index=False)
+    roles = "--subject subject --time time --response y --method adaptive --clusters 1"
+    assert main(["fit", data, *roles.split(), "--power", "1", "--backtest", "--out", out]) == 0
+    assert main(["predict", out, data, "--out", out]) == 0
+    yield from (f"rivals: {line}" for line in files(out))
+
+
 def surface(folder):
-    return {*names(), *flags(), *outputs(Path(folder)), *adaptive_outputs(Path(folder))}
+    written = (outputs, adaptive_outputs, rival_outputs)
+    return {*names(), *flags(), *(line for lines in written for line in lines(Path(folder)))}
 
 
 if __name__ == "__main__":

@@ -15,11 +15,12 @@ FORMAT_2 = [
     *("v2_adaptive", "v2_calibrated", "v2_bootstrapped", "v2_membership", "v2_switching"),
     *("v2_spatial", "v2_spatial_errors", "v2_regions"),
 ]
+FORMAT_3 = ["v3_rivals", "v3_box_cox", "v3_yeo_johnson", "v3_backtest", "v3_wide", "v3_visits"]
 
 
 def test_nothing_public_has_gone(tmp_path):
     today = surface(tmp_path)
-    for release in ("0.1.0", "0.2.0"):
+    for release in ("0.1.0", "0.2.0", "0.3.0"):
         released = (HERE / f"surface_{release}.txt").read_text(encoding="utf-8").splitlines()
         assert sorted(set(released) - today) == []
 
@@ -47,9 +48,9 @@ def test_a_released_file_predicts_as_it_did(tmp_path, name, saved_again):
     assert "2 clusters" in result.summary()
 
 
-@pytest.mark.parametrize("name", FORMAT_2)
+@pytest.mark.parametrize("name", FORMAT_2 + FORMAT_3)
 @pytest.mark.parametrize("saved_again", [False, True])
-def test_a_file_of_format_2_predicts_as_it_did(tmp_path, name, saved_again):
+def test_a_file_of_format_2_or_3_predicts_as_it_did(tmp_path, name, saved_again):
     result = opened(name, tmp_path, saved_again)
     table = predicted(result, pd.read_csv(HERE / f"{name}_new.csv")).reset_index()
     stored = pd.read_csv(HERE / f"{name}_predicted.csv")
@@ -78,3 +79,26 @@ def test_a_file_of_format_2_gives_the_bands_that_it_gave():
     stored = pd.read_csv(HERE / "v2_bootstrapped_bands.csv")
     bands = result.bootstrap(10, panel=panel).table
     pd.testing.assert_frame_equal(bands, stored, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", FORMAT_3)
+def test_a_file_of_format_3_keeps_its_averages(name):
+    stored = pd.read_csv(HERE / f"{name}_averages.csv")
+    averages = Result.load(HERE / f"{name}.fmflcm").averages
+    pd.testing.assert_frame_equal(averages[stored.columns], stored, check_dtype=False)
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_a_file_of_format_3_keeps_its_own_slopes_and_terms(tmp_path, saved_again):
+    result = opened("v3_rivals", tmp_path, saved_again)
+    stored = pd.read_csv(HERE / "v3_rivals_slopes.csv", index_col="subject")
+    pd.testing.assert_frame_equal(result.own_slopes, stored, check_names=False)
+    assert {"z^2", "x:z"} <= set(result.coefficients()["covariate"])
+
+
+def test_a_file_of_format_3_keeps_its_backtest(tmp_path):
+    Result.load(HERE / "v3_backtest.fmflcm").write(tmp_path)
+    rows = pd.read_csv(tmp_path / "backtest.csv")
+    stored = pd.read_csv(HERE / "v3_backtest_scores.csv").query("method == 'model'")
+    squares = (rows["response"] - rows["forecast"]) ** 2
+    np.testing.assert_allclose(np.sqrt(squares.groupby(rows["step"]).mean()), stored["rmse"], 1e-5)
