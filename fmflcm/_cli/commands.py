@@ -21,7 +21,7 @@ from fmflcm._names import install_advice
 
 _FIT_FILES = (
     *("labels.csv", "coefficients.csv", "summary.json", "tuning.csv", "effects.csv"),
-    *("averages.csv", "starts.csv", "result.fmflcm", "report.html"),
+    *("averages.csv", "averages_by_time.csv", "starts.csv", "result.fmflcm", "report.html"),
 )
 _FILES_OF_FLAGS = {
     "backtest": ["backtest.csv"],

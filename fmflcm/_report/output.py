@@ -64,6 +64,7 @@ def _optional(
         "rivals.csv": result.rivals,
         "backtest.csv": backtest and backtest.rows.query("held_out").drop(columns="held_out"),
         "averages.csv": result.averages,
+        "averages_by_time.csv": result.averages_by_time,
         "starts.csv": result.starts,
         "membership.csv": result.membership,
         "labels_by_time.csv": result.labels_by_time,

@@ -22,6 +22,13 @@ def half_width(covariance: np.ndarray, combinations: np.ndarray) -> np.ndarray:
     return ndtri(0.975) * np.sqrt(np.maximum(variance, 0))
 
 
+def varies_in_time(estimate: Estimate) -> np.ndarray:
+    """Whether each selected effect may change in time, as all of the paper's estimator do."""
+    if estimate.parts is None:
+        return np.ones(len(estimate.selected), dtype=bool)
+    return estimate.parts[1:, _VARIES] > 0
+
+
 def effects_table(record: Record) -> pd.DataFrame:
     """The table that `Result.effects` describes."""
     estimate = record.estimate
@@ -36,7 +43,7 @@ def effects_table(record: Record) -> pd.DataFrame:
     if estimate.parts is None:
         table["varies"] = table["differs"] = pd.Series(pd.NA, table.index, "boolean")
     else:
-        table["varies"] = estimate.parts[1:, _VARIES] > 0
+        table["varies"] = varies_in_time(estimate)
         table["differs"] = estimate.differs
     table["evidence"] = evidence["exists"]
     table[["evidence_varies", "evidence_differs"]] = evidence[["varies", "differs"]]

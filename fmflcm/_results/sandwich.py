@@ -2,10 +2,11 @@
 
 The variance is Bell and McCaffrey's bias-reduced sandwich, known as CR2, and the intervals use
 their Satterthwaite degrees of freedom. To keep "cluster" for the mixture, the independent groups of
-rows are called units here.
+rows are called units here. Weights say how much a row counts, and nothing of its variance, as in
+the default of R's clubSandwich.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +15,14 @@ import numpy as np
 NEGLIGIBLE = 1e-9
 # If one unit alone determines over this share of an estimate's variance, no residual can show it.
 _UNSEEN_SHARE = 0.05
-# The rows handled at once. It bounds the memory, and does not change the estimate.
-_BATCH_ROWS = 20_000
+# The most numbers in an array of one batch. It bounds the memory, and does not change the estimate.
+_BATCH = 2**21
 
 
 class Coefficients(NamedTuple):
-    """`estimate` and `error` (q, m) for q regressors and m responses, with `df` (q,).
+    """`estimate` and `error` (c, m) for c combinations and m responses, with `df` (c,).
 
-    The estimate of a collinear regressor is NaN, as is the error of one that rests on one unit.
+    An estimate that collinearity hides is NaN, as is the error of one that rests on one unit.
     """
 
     estimate: np.ndarray
@@ -29,72 +30,108 @@ class Coefficients(NamedTuple):
     df: np.ndarray
 
 
-def orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An orthonormal basis Q (N, r) of `columns` (N, k), and the W (k, r) with Q = columns W."""
-    variances, directions = np.linalg.eigh(columns.T @ columns)
-    real = variances > NEGLIGIBLE * max(variances.max(initial=0), 1)
-    to_basis = directions[:, real] / np.sqrt(variances[real])
-    return columns @ to_basis, to_basis
+def orthonormal(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis (N, r) of `columns` (N, k)."""
+    return columns @ _whitener(columns.T @ columns)
 
 
-def regress(y: np.ndarray, x: np.ndarray, controls: np.ndarray, unit: np.ndarray) -> Coefficients:
-    """Regress `y` (N, m) on `x` (N, q) and on orthonormal `controls` (N, L), to which x is already
-    orthogonal. `unit` (N,) numbers each row's unit.
+def regress(
+    y: np.ndarray,
+    regressors: Callable[[np.ndarray], np.ndarray],
+    combinations: np.ndarray,
+    unit: np.ndarray,
+    weights: np.ndarray,
+) -> Coefficients:
+    """Some `combinations` (c, q) of the coefficients of `y` (N, m), by weighted least squares.
 
-    An estimate is c′y, where c is a column of X(X′X)⁻¹. With the hat matrix H, the residuals e and
-    the adjusted weights a_g = (I − H_gg)^(−1/2) c_g of unit g, its variance is Σ_g (a_g′e_g)².
-    The degrees of freedom are tr(S)² / tr(S²), where S_gh = a_g′(I − H)_gh a_h.
+    `unit` (N,) numbers each row's unit. X is never held whole: `regressors(rows)` gives its
+    (rows, q) values for some whole units. Its columns must be of a like size.
+
+    An estimate is c′y, where c = WX(X′WX)⁻¹ times a combination. With the hat matrix H, errors that
+    are independent with variance 1 leave residuals e of covariance Ω = (I − H)(I − H)′. With the
+    adjusted a_g = Ω_gg^(−1/2) c_g of unit g, the estimate's variance is Σ_g (a_g′e_g)². The degrees
+    of freedom are tr(S)² / tr(S²), where S_gh = a_g′ Ω_gh a_h.
     """
-    lengths = np.linalg.norm(x, axis=0)
-    basis, to_basis = orthonormal(x / lengths)
-    contrasts = basis @ to_basis.T / lengths
-    # For a regressor that is no combination of the others, c′x is 1.
-    identified = np.einsum("nq,nq->q", contrasts, x) > 1 - 1e-6
-    basis = np.c_[controls, basis]  # H = QQ′
-    residuals = y - basis @ (basis.T @ y)
+    batches = list(_units_of_equal_size(unit, *combinations.shape))
+    is_weighted = np.ptp(weights) > 0
+    weights = (weights / weights.mean())[:, None]
+    gram, gram_twice = np.zeros((2, combinations.shape[1], combinations.shape[1]))
+    moments = np.zeros((len(gram), y.shape[1]))
+    for rows in map(np.ravel, batches):
+        x = regressors(rows)
+        weighted = x * weights[rows]
+        gram, moments = gram + weighted.T @ x, moments + weighted.T @ y[rows]
+        gram_twice += weighted.T @ weighted if is_weighted else 0
 
-    # S = diag(d) − BB′, where d_g = a_g′a_g and row g of B is Q_g′a_g. Only its traces are needed.
-    n_regressors, rank = x.shape[1], basis.shape[1]
-    variance = np.zeros((n_regressors, y.shape[1]))
-    trace, square_trace = np.zeros((2, n_regressors))
-    cross = np.zeros((n_regressors, rank, rank))
-    for rows in _units_of_equal_size(unit):
-        adjusted = _adjust(basis[rows], contrasts[rows]).mT  # (units, q, rows)
-        variance += ((adjusted @ residuals[rows]) ** 2).sum(axis=0)
-        b = (adjusted @ basis[rows]).swapaxes(0, 1)  # (q, units, rank)
-        d, b_squared = (adjusted**2).sum(axis=2).T, (b**2).sum(axis=2)
-        trace += (d - b_squared).sum(axis=1)
-        square_trace += (d**2 - 2 * d * b_squared).sum(axis=1)
-        cross += b.mT @ b
-    square_trace += (cross**2).sum(axis=(1, 2))
+    # With U = X `white`, U′WU is the identity, and H = U U′W.
+    white = _whitener(gram)
+    coef, wanted = white.T @ moments, combinations @ white
+    hidden = combinations - wanted @ white.T @ gram
+    identified = (hidden**2).sum(axis=1) < 1e-6 * (combinations**2).sum(axis=1)
+    # Ω = I − F J F′. Without weights F = U and J = I, and with them F = (U, WU).
+    middle = identity = np.eye(len(coef))
+    if is_weighted:
+        middle = np.block([[-white.T @ gram_twice @ white, identity], [identity, 0 * identity]])
+
+    # S = diag(d) − B J B′, where d_g = a_g′a_g and row g of B is F_g′a_g. Only traces are needed.
+    variance = np.zeros((len(wanted), y.shape[1]))
+    truth, trace, square_trace = np.zeros((3, len(wanted)))
+    cross = np.zeros((len(wanted), *middle.shape))
+    for rows in batches:
+        u = (regressors(rows.ravel()) @ white).reshape(*rows.shape, -1)
+        factor = np.concatenate([u, u * weights[rows]], axis=2) if is_weighted else u
+        contrasts = weights[rows] * u @ wanted.T
+        adjusted, own = _adjust(factor, middle, contrasts)
+        variance += ((adjusted.mT @ (y[rows] - u @ coef)) ** 2).sum(axis=0)
+        truth += (contrasts**2).sum(axis=(0, 1))
+        trace += own.sum(axis=0)
+        # The diagonal of B J B′ is d − S_gg. Its square is counted with the rest, through `cross`.
+        square_trace += (own**2 - ((adjusted**2).sum(axis=1) - own) ** 2).sum(axis=0)
+        for total, b in zip(cross, (adjusted.mT @ factor).swapaxes(0, 1), strict=True):
+            total += b.T @ b
+    square_trace += [np.vdot(middle @ total, total @ middle) for total in cross]
 
     # With independent errors of variance 1, tr(S) is the sandwich's mean, and c′c is the truth.
-    seen = identified & (trace > (1 - _UNSEEN_SHARE) * (contrasts**2).sum(axis=0))
+    seen = identified & (trace > (1 - _UNSEEN_SHARE) * truth)
     return Coefficients(
-        np.where(identified[:, None], contrasts.T @ y, np.nan),
+        np.where(identified[:, None], wanted @ coef, np.nan),
         np.where(seen[:, None], np.sqrt(variance), np.nan),
         trace**2 / np.where(seen, square_trace, np.nan),
     )
 
 
-def _adjust(basis: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
-    """(I − Q_g Q_g′)^(−1/2) c_g for each unit, from Q (units, rows, r) and c (units, rows, q).
+def _whitener(gram: np.ndarray) -> np.ndarray:
+    """The matrix T (k, r) for which T′ `gram` T is the identity, and r is the rank."""
+    variances, directions = np.linalg.eigh(gram)
+    real = variances > NEGLIGIBLE * max(variances.max(initial=0), 1)
+    return directions[:, real] / np.sqrt(variances[real])
 
-    A direction of leverage 1 has no residual, and is left out.
+
+def _adjust(
+    factor: np.ndarray, middle: np.ndarray, contrasts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's a = Ω^(−1/2) c (units, rows, c) and a′Ωa (units, c), for Ω = I − F J F′.
+
+    F is `factor` (units, rows, r), and J is `middle`. A direction of leverage 1 has no residual,
+    and is left out.
     """
-    if basis.shape[1] <= basis.shape[2]:
-        leverage, directions = np.linalg.eigh(basis @ basis.mT)
+    if factor.shape[1] <= factor.shape[2]:
+        leverage, directions = np.linalg.eigh(np.tensordot(factor, middle, 1) @ factor.mT)
     else:  # The same directions, without a matrix of all the pairs of a large unit's rows.
-        directions, singular_values, _ = np.linalg.svd(basis, full_matrices=False)
-        leverage = singular_values**2
-    inflation = np.where(leverage < 1 - 1e-7, 1 - leverage, np.inf) ** -0.5
-    return contrasts + directions @ ((inflation - 1)[..., None] * (directions.mT @ contrasts))
+        span, inside = np.linalg.qr(factor)
+        leverage, turn = np.linalg.eigh(inside @ middle @ inside.mT)
+        directions = span @ turn
+    inflation = np.where(leverage < 1 - 1e-7, 1 - leverage, np.inf)[..., None] ** -0.5
+    along = directions.mT @ contrasts
+    own = (contrasts**2).sum(axis=1) - (along**2 * (inflation == 0)).sum(axis=1)
+    return contrasts + directions @ ((inflation - 1) * along), own
 
 
-def _units_of_equal_size(unit: np.ndarray) -> Iterator[np.ndarray]:
+def _units_of_equal_size(unit: np.ndarray, n_wanted: int, width: int) -> Iterator[np.ndarray]:
     """Batches (units, rows) of row numbers, so that NumPy can treat many units in one call."""
     order, sizes = np.argsort(unit, kind="stable"), np.bincount(unit)
     starts = np.cumsum(sizes) - sizes
     for size in np.unique(sizes[sizes > 0]):
         rows = order[starts[sizes == size, None] + np.arange(size)]
-        yield from np.array_split(rows, min(len(rows), 1 + rows.size // _BATCH_ROWS))
+        per_unit = size * (width + n_wanted) + width * n_wanted
+        yield from np.array_split(rows, min(len(rows), 1 + len(rows) * per_unit // _BATCH))

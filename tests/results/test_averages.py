@@ -13,7 +13,6 @@ from fmflcm._api.repeating import estimator_of
 from fmflcm._panel.lags import lagged_responses
 from fmflcm._report import averages as words
 from fmflcm._report import charts
-from fmflcm._results import averages
 from fmflcm._results.averages import average_effects
 from fmflcm._results.sandwich import regress
 from tests.helpers import panel_of, quick
@@ -39,16 +38,14 @@ def table_of(frame, **options):
 
 
 @pytest.mark.parametrize("design", ["complete", "dropout", "clinics"])
-def test_estimates_and_errors_are_those_of_plm_and_sandwich(design, monkeypatch):
+def test_estimates_and_errors_are_those_of_plm_and_sandwich(design):
     frame = pd.read_csv(REFERENCE / "plm_data.csv").query(f"seen == 1 or {design == 'complete'}")
     theirs = pd.read_csv(REFERENCE / "plm_fit.csv").query("design == @design").set_index(KEYS)
-    # With a quantile of 1 in place of Student's, half an interval is the standard error.
-    monkeypatch.setattr(averages, "stdtrit", lambda df, _: 1)
     ours = table_of(frame, covariates=list("abz"), blocks="clinic" if design == "clinics" else None)
     assert set(ours.index) == set(theirs.index)
     ours = ours.loc[theirs.index]
     np.testing.assert_allclose(ours["estimate"], theirs["estimate"], atol=1e-7)
-    np.testing.assert_allclose(ours["upper"] - ours["estimate"], theirs["error"], atol=1e-7)
+    np.testing.assert_allclose(ours["se"], theirs["error"], atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -61,7 +58,7 @@ def test_the_degrees_of_freedom_are_those_of_the_full_matrices(seed):
         root = linalg.inv(linalg.sqrtm(residual_maker[np.ix_(rows, rows)]))
         columns.append(residual_maker[:, rows] @ root @ np.linalg.pinv(x)[0, rows])
     values = np.linalg.eigvalsh(np.inner(columns, columns))
-    found = regress(y, x, x[:, :0], unit)
+    found = regress(y, x.__getitem__, np.eye(3), unit, np.ones(40))
     assert found.df[0] == pytest.approx(values.sum() ** 2 / (values**2).sum())
     assert found.error[0, 0] == pytest.approx(np.linalg.norm(np.array(columns) @ y))
 
@@ -128,7 +125,7 @@ def opposed():
 
 def test_both_estimators_give_the_same_averages_and_save_them(opposed, tmp_path):
     frame, result = opposed
-    assert list(result.averages) == [*KEYS, "estimate", "lower", "upper"]
+    assert list(result.averages) == [*KEYS, "estimate", "lower", "upper", "se", "df", "p"]
     assert result.averages["covariate"].tolist() == ["x0", "x0", "x1", "x1", "x2", "x2"]
     np.testing.assert_allclose(result.averages["estimate"][:2], [1, -1], atol=0.2)
     result.write(tmp_path)
