@@ -2,12 +2,11 @@
 
 import errno
 import os
+import secrets
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import count
 from pathlib import Path
 
 
@@ -20,8 +19,8 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
     """
     target = Path(folder).expanduser()
     target.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=target, prefix=".partial-") as name:
-        new, old = Path(name, "new"), Path(name, "old")
+    with scratch_folder(target) as scratch:
+        new, old = scratch / "new", scratch / "old"
         new.mkdir()
         old.mkdir()
         yield new
@@ -37,10 +36,24 @@ def staged(folder: str | os.PathLike[str]) -> Iterator[Path]:
             raise
 
 
+@contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """Yield a new hidden folder in `parent`, and remove it afterwards.
+
+    On Windows, `tempfile` retries almost for ever where it may not write, and files that are moved
+    out of its folders stay readable by their owner alone.
+    """
+    path = parent / f".partial-{secrets.token_hex(4)}"
+    path.mkdir()
+    try:
+        yield path
+    finally:
+        shutil.rmtree(path, ignore_errors=True)
+
+
 def unused_path(folder: Path, stem: str) -> Path:
-    """A path in `folder` that nothing has yet, such as ``new-20250131-174500-1``."""
-    stamp = time.strftime(f"{stem}-%Y%m%d-%H%M%S")
-    return next(path for n in count(1) if not (path := folder / f"{stamp}-{n}").exists())
+    """A path in `folder` that no other run chooses, such as ``new-20250131-174500-9f3a61c2``."""
+    return folder / f"{stem}-{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(4)}"
 
 
 def _move_all(names: list[str], new: Path, old: Path, target: Path) -> None:

@@ -5,9 +5,10 @@ import pandas as pd
 from store import fill
 
 from fmflcm import Panel
-from fmflcm._results.averages import average_effects
+from fmflcm._results.averages import average_effects, effects_by_time
 
 N_TIMES, N_BLOCKS = 6, 8
+TIMES = ("grid", "own")
 #: The true averages of the covariate x in each design.
 TRUTH = {
     "treatment shifts membership": {"between": -0.9},
@@ -77,5 +78,58 @@ def intervals(design: str, n: int) -> pd.DataFrame:
     return table.assign(truth=table["comparison"].map(TRUTH[design]))
 
 
+def share_responding(arm: np.ndarray) -> np.ndarray:
+    return 0.2 + 0.4 * arm
+
+
+def response_to_treatment(time: np.ndarray) -> np.ndarray:
+    """It starts at zero, and levels off."""
+    return np.expm1(-time / 2)
+
+
+def simulate_trial(times: str, replicate: int, n: int = 200) -> Panel:
+    """A randomised trial with dropout. The treatment has an effect of its
+    own, and raises the chance of a cluster that responds three times as much
+    again. At "own" times, later visits come up to half a step early or late."""
+    rng = np.random.default_rng([TIMES.index(times), replicate])
+    shape, visit = (n, N_TIMES), np.arange(N_TIMES)
+    time = visit + (times == "own") * (visit > 0) * rng.uniform(
+        -0.5, 0.5, shape
+    )
+    seen = visit < rng.integers(3, 2 * N_TIMES, (n, 1))
+    arm = rng.permutation(n)[:, None] % 2
+    responds = rng.random((n, 1)) < share_responding(arm)
+    drift = 0.5 * rng.standard_t(5, shape).cumsum(axis=1)
+    y = np.sin(time) + rng.normal(size=(n, 1)) + drift
+    y += (arm + 3 * responds) * response_to_treatment(time)
+    columns = {
+        "subject": np.arange(n)[:, None],
+        "time": time,
+        "y": y,
+        "arm": arm,
+    }
+    frame = pd.DataFrame(
+        {k: np.broadcast_to(v, shape)[seen] for k, v in columns.items()}
+    )
+    return Panel.from_frame(frame, subject="subject", time="time", response="y")
+
+
+def intervals_by_time(times: str, replicates: int = 200) -> pd.DataFrame:
+    """The treatment's interval at each planned visit."""
+    visit, tables = np.arange(N_TIMES), []
+    shift = np.diff(share_responding(np.arange(2)))
+    truth = (1 + 3 * shift) * response_to_treatment(visit)
+    for replicate in range(replicates):
+        found = effects_by_time(simulate_trial(times, replicate), ["arm"])
+        ends = {
+            end: np.interp(visit, found["time"], found[end])
+            for end in ("lower", "upper")
+        }
+        keys = {"replicate": replicate, "visit": visit}
+        tables.append(pd.DataFrame(keys | ends | {"truth": truth}))
+    return pd.concat(tables).round(4)
+
+
 if __name__ == "__main__":
     fill("averages.csv", intervals, design=list(TRUTH), n=(20, 200))
+    fill("averages_by_time.csv", intervals_by_time, times=TIMES)

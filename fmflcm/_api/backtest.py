@@ -1,16 +1,21 @@
 """Repeating a fit without its last times, and forecasting them."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from fmflcm._api.repeating import estimator_of
-from fmflcm._exceptions import FitError, InputError
+from fmflcm._exceptions import FitError, FMFLCMWarning, InputError
 from fmflcm._method.checks import check_panel
-from fmflcm._names import check_count, check_seed
+from fmflcm._method.design import assign_slots
+from fmflcm._names import check_count, check_seed, listed, option
+from fmflcm._panel.lags import from_earlier_responses
 from fmflcm._panel.panel import Panel
 from fmflcm._panel.part import some_rows
+from fmflcm._panel.power import family_of, powered, unpowered
+from fmflcm._panel.subjects import with_levels
 from fmflcm._results.known import Known
 from fmflcm._results.prediction import apply_in_pieces
 from fmflcm._results.record import Record
@@ -40,6 +45,18 @@ def split_in_time(panel: Panel, n_times: int | None) -> tuple[np.ndarray, np.nda
     return early, held_out
 
 
+def revealing(panel: Panel) -> list[str]:
+    """The covariates whose later rows hold held-out responses."""
+    names = from_earlier_responses(panel)
+    if names and panel._filled:
+        raise InputError(
+            f"{listed(names)} seems to hold earlier responses, and imputation may have copied the "
+            "later ones into the rows that a backtest fits. Use "
+            f"{option('drop_incomplete', 'True')} in place of {option('impute', 'True')}."
+        )
+    return names
+
+
 def backtest(
     record: Record, panel: Panel, n_times: int | None, seed: int, n_jobs: int | None, progress: bool
 ) -> Record:
@@ -47,15 +64,55 @@ def backtest(
     anew, so that nothing learnt from those rows can help it."""
     check_seed(seed)
     early, held_out = split_in_time(panel, n_times)
-    model, past = estimator_of(record), some_rows(panel, early)
+    if (names := revealing(panel)) and (held_out != (first := _first_step(panel, held_out))).any():
+        held_out = first
+        message = (
+            f"The backtest scores only one step ahead, since {listed(names)} seems to hold earlier "
+            "responses, and would show it the held-out ones. To score more steps, leave it out."
+        )
+        warnings.warn(message, FMFLCMWarning, stacklevel=3)
+        record = replace(record, warnings=tuple(dict.fromkeys([*record.warnings, message])))
+
+    # A subject who joins late is not forecast, and plays no part.
+    used = early | held_out
+    rows = with_levels(some_rows(panel, used), record.typed_options.membership)
+    rows = _without_later_responses(rows, early[used])
+    model, past = estimator_of(record), some_rows(rows, early[used])
     try:
         check_panel(past, max(record.typed_options.n_clusters))
         refit = model._fit(past, seed, n_jobs, progress)._record
     except (FitError, InputError) as error:
         raise type(error)(f"The backtest's fit without the last times failed. {error}") from None
-    assert panel.y is not None
-    hidden = replace(panel, y=np.where(early, panel.y, np.nan))
-    forecasts = apply_in_pieces(Known.of(refit, hidden))[-1]
-    table = pd.DataFrame(forecasts[held_out], columns=["forecast", "lower", "upper"])
+    forecasts = apply_in_pieces(Known.of(refit, rows))[-1][held_out[used]]
+    table = pd.DataFrame(_on_scale(forecasts, rows, panel), columns=["forecast", "lower", "upper"])
     table = table.assign(row=np.flatnonzero(held_out))
     return replace(record, tables=record.tables | {"backtest": table})
+
+
+def _first_step(panel: Panel, held_out: np.ndarray) -> np.ndarray:
+    """The first held-out time or, if subjects have times of their own, each one's first row."""
+    if assign_slots(panel)[1]:
+        return held_out & (panel.time == panel.time[held_out].min())
+    return held_out & ~np.roll(held_out, 1)
+
+
+def _without_later_responses(panel: Panel, early: np.ndarray) -> Panel:
+    """The panel with the `early` responses alone, under the family of powers that they choose."""
+    assert panel.y is not None
+    y = np.where(early, panel.y, np.nan)
+    if panel.power is None or panel.family != "yeo-johnson":
+        return replace(panel, y=y)
+    measured = unpowered(y, panel.power, panel.family)
+    family = family_of(measured[early])
+    return replace(panel, y=powered(measured, panel.power, family), family=family)
+
+
+def _on_scale(values: np.ndarray, source: Panel, target: Panel) -> np.ndarray:
+    """Responses on the scale of the panel `source`, on that of `target`."""
+    if source.family == target.family:
+        return values
+    assert target.power is not None and source.family and target.family
+    # Box-Cox's scale has an end, beyond which a response is 0 or infinite.
+    beyond = 0 if target.power > 0 else np.inf
+    measured = np.nan_to_num(unpowered(values, target.power, source.family), nan=beyond)
+    return powered(measured, target.power, target.family)

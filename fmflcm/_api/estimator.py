@@ -20,6 +20,7 @@ from fmflcm._names import MOST_FITS, as_list, check_seed, listed, option
 from fmflcm._panel.lags import about_lags, lagged_responses
 from fmflcm._panel.neighbours import match_neighbours
 from fmflcm._panel.panel import Panel
+from fmflcm._panel.part import subject_places
 from fmflcm._panel.subjects import (
     check_membership,
     mean_name,
@@ -27,6 +28,7 @@ from fmflcm._panel.subjects import (
     time_varying,
     with_means,
 )
+from fmflcm._panel.uniform_visits import rows_to_fit
 from fmflcm._parallel import on_one_thread
 from fmflcm._results.averages import kept_covariates, separable, with_averages
 from fmflcm._results.recording import record_fit
@@ -118,9 +120,12 @@ class Estimator:
         if self.membership:
             check_membership(panel, as_list(self.membership))
         warn_if_slow(self._typed_options(), panel)
-        start = None if init is None else State(_memberships(init, panel, counts))
-        fit = self._fit(panel, int(seed), n_jobs, progress, (lambda *_: start) if start else None)
-        result = Result(on_one_thread(with_averages, fit._record, panel), panel)
+        fitted, left_out = rows_to_fit(panel)
+        check_panel(fitted, max(counts))
+        places = subject_places(panel.subjects, fitted.subjects)
+        start = None if init is None else State(_memberships(init, panel, counts)[:, places])
+        fit = self._fit(fitted, int(seed), n_jobs, progress, (lambda *_: start) if start else None)
+        result = Result(on_one_thread(with_averages, fit._record.without(left_out), panel), panel)
         for message in result.warnings[len(panel.notes) :]:
             warnings.warn(message, FMFLCMWarning, stacklevel=2)
         return result

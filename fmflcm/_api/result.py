@@ -11,6 +11,7 @@ from fmflcm._exceptions import InputError
 from fmflcm._method.paper.penalty import PENALTIES
 from fmflcm._names import MOST_REPLICATES, check_count, check_seed
 from fmflcm._panel.panel import Panel
+from fmflcm._panel.uniform_visits import without_visits
 from fmflcm._report import charts
 from fmflcm._report.marks import Chart
 from fmflcm._report.summary import summarise
@@ -279,10 +280,10 @@ class Result(Tables):
         if self._options.penalty not in (None, *PENALTIES):
             raise InputError("A competitor's fit cannot be repeated this way. Use an FMFLCM fit.")
         if panel is not None:
-            return fitted_panel(self._record, panel)
+            return fitted_panel(self._record, without_visits(panel, self._record.uniform_visits))
         if self._panel is None:
             raise InputError("A saved result holds no covariates. Pass the fitted panel as panel=.")
-        return self._panel
+        return without_visits(self._panel, self._record.uniform_visits)
 
 
 def _draw(drawn: list[Chart], columns: int = 2) -> "Figure":

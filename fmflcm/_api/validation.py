@@ -15,9 +15,11 @@ from fmflcm._api.result import Comparison, Result
 from fmflcm._exceptions import FitError, FMFLCMWarning, InputError
 from fmflcm._method.checks import check_panel
 from fmflcm._names import as_list, check_seed, option
+from fmflcm._panel.lags import from_earlier_responses
 from fmflcm._panel.panel import Panel
 from fmflcm._panel.part import independent_units
 from fmflcm._panel.subjects import with_levels
+from fmflcm._panel.uniform_visits import rows_to_fit
 from fmflcm._parallel import each
 from fmflcm._results.averages import with_averages
 
@@ -120,20 +122,22 @@ def _held_out(
 ) -> np.ndarray:
     """Each model's scores (models, 3, subjects) for the subjects in `out`: the log-likelihood of
     the whole record, and the sum and the number of the squared errors of forecasts."""
-    test = panel.subset(out)
+    test, one_step = panel.subset(out), bool(from_earlier_responses(panel))
     fits = fitter(models, panel.subset(~out), seed, 1, False)
     scores = np.full((len(models), 3, test.n_subjects), np.nan)
     for row, fit in enumerate(fits.values()):
         if fit:
-            scores[row] = fit._estimate.apply(test).log_likelihood, *_forecast_errors(fit, test)
+            errors = _forecast_errors(fit, test, one_step)
+            scores[row] = fit._estimate.apply(test).log_likelihood, *errors
     return scores
 
 
-def _forecast_errors(fit: Result, test: Panel) -> tuple[np.ndarray, np.ndarray]:
+def _forecast_errors(fit: Result, test: Panel, one_step: bool) -> tuple[np.ndarray, np.ndarray]:
     """Each subject's sum of squared errors over the later half of its rows, and their number.
 
     Only the earlier half is shown to the fit. If a response helped to choose the cluster that
-    predicts it, more clusters would always seem better.
+    predicts it, more clusters would always seem better. If a covariate would show the later
+    responses, only `one_step` is scored.
     """
     assert test.y is not None
     subject, counts = test.subject_index, np.bincount(test.subject_index)
@@ -142,7 +146,8 @@ def _forecast_errors(fit: Result, test: Panel) -> tuple[np.ndarray, np.ndarray]:
     with warnings.catch_warnings(action="ignore", category=FMFLCMWarning):
         forecast = fit.predict(replace(test, y=np.where(later, np.nan, test.y))).forecast
     squares = (test.y - forecast.to_numpy()) ** 2
-    return np.bincount(subject, squares * later), np.bincount(subject, later)
+    scored = visit == counts[subject] // 2 if one_step else later
+    return np.bincount(subject, squares * scored), np.bincount(subject, scored)
 
 
 def _side_by_side(
@@ -156,10 +161,13 @@ def _side_by_side(
 ) -> tuple[pd.DataFrame, dict[Any, Result]]:
     check_seed(seed)
     check_panel(panel, 1)
+    n_notes, (panel, left_out) = len(panel.notes), rows_to_fit(panel)
+    for note in panel.notes[n_notes:]:
+        warnings.warn(note, FMFLCMWarning, stacklevel=3)
     places = shuffled_groups(panel, np.random.default_rng(seed))
     check_folds(folds, panel)
     fits = fitter(models, panel, seed, n_jobs, show)
-    results = {name: fit for name, fit in fits.items() if fit}
+    results = {name: Result(fit._record.without(left_out)) for name, fit in fits.items() if fit}
     if not results:
         raise FitError("No model gave a usable fit. Ask for fewer clusters or more starts.")
     columns = ["n_clusters", "n_selected", "df", "log_likelihood", "bic", "subject_bic"]

@@ -3,14 +3,17 @@
 import shutil
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import fmflcm
-from fmflcm._api.backtest import split_in_time
+from fmflcm._api.backtest import revealing, split_in_time
 from fmflcm._api.validation import check_folds, nested_models
 from fmflcm._cli.arguments import given
 from fmflcm._files import unused_path
+from fmflcm._panel.uniform_visits import rows_to_fit
 from fmflcm._results.bands import check_bootstrap
 
 _FOLDS = 5
@@ -23,7 +26,9 @@ def refuse_impossible(model: Any, panel: "fmflcm.Panel", arguments: Namespace) -
     if "calibrate" in arguments:
         model._typed_options().check("calibrate")
     if "backtest" in arguments:
-        split_in_time(panel, arguments.backtest)
+        fitted = rows_to_fit(panel)[0]
+        split_in_time(fitted, arguments.backtest)
+        revealing(fitted)
     if "compare" in arguments:
         nested_models(model)
         check_folds(getattr(arguments, "folds", _FOLDS), panel)
@@ -51,17 +56,21 @@ def check_and_write(
     """Run the checks, write everything to --out, and return what each check gave.
 
     What is finished is written before each check starts, so that it survives even `kill -9`. If
-    --out is not empty, that copy goes to a folder inside it, and earlier output stays whole.
+    --out holds files of an earlier run, or of one that runs beside this, that copy goes to a
+    folder inside it, and those files stay whole.
     """
     checks = _checks(model, panel, result, arguments)
     done: dict[str, Any] = {}
     out = interim = arguments.out
-    if out.is_dir() and any(path.is_file() for path in out.iterdir()):
-        interim = unused_path(out, "unfinished")
-    note = None
+    note, ours = None, dict[str, int]()
+
+    def is_taken() -> bool:
+        return interim == out and _files_in(out) != ours
 
     def write() -> None:
-        nonlocal note
+        nonlocal note, interim, ours
+        if is_taken():
+            interim = unused_path(out, "unfinished")
         pending = [f"--{flag}" for flag in checks if flag not in done]
         folder = interim if pending else out
         result.write(
@@ -71,6 +80,7 @@ def check_and_write(
             stability=done.get("stability"),
             metadata=metadata,
         )
+        ours = _files_in(out)
         lacking = f", so far without {' and '.join(pending)}" if pending else ""
         note = f"The finished fit is in '{folder}'{lacking}."
         if folder != out:
@@ -83,12 +93,20 @@ def check_and_write(
             done[flag] = check(**given(arguments, "seed", "n_jobs"))
         _despite_one_interrupt(write)
     except BaseException as stop:
+        if note and is_taken():
+            with suppress(OSError):
+                write()
         if note:
             stop.add_note(note)
         raise
     if checks and interim != out:
         shutil.rmtree(interim, ignore_errors=True)  # A file of it may be open in Excel.
     return done
+
+
+def _files_in(folder: Path) -> dict[str, int]:
+    """The time at which each file was written."""
+    return {path.name: path.stat().st_mtime_ns for path in folder.glob("*") if path.is_file()}
 
 
 def _despite_one_interrupt(write: Callable[[], None]) -> None:

@@ -1,6 +1,5 @@
 """What each subcommand does, through the public API."""
 
-import tempfile
 import textwrap
 import warnings
 from argparse import Namespace
@@ -17,6 +16,7 @@ from fmflcm import FMFLCMWarning, InputError, counties
 from fmflcm._cli.arguments import given
 from fmflcm._cli.checks import check_and_write, refuse_impossible
 from fmflcm._cli.inputs import predict_file, read_panel
+from fmflcm._files import scratch_folder
 from fmflcm._names import install_advice
 
 _FIT_FILES = (
@@ -200,7 +200,8 @@ def _check_out(folder: Path, names: Sequence[str] = (), inputs: Sequence[Path] =
     """Fail now, and not after the work, if `names` cannot be written into `folder`."""
     try:
         nearest = next(p for p in (folder, *folder.parents) if p.exists() or p.is_symlink())
-        tempfile.TemporaryDirectory(dir=nearest).cleanup()
+        with scratch_folder(nearest):
+            pass
     except OSError as error:
         raise InputError(
             f"Cannot write to '{folder}': {error.strerror}. Choose another --out."

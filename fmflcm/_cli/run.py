@@ -57,7 +57,11 @@ def _explain(error: BaseException) -> str:
             place = f" ('{error.filename}')" if error.filename else ""
             return f"Error: {error.strerror or error}{place}."
         case MemoryError():
-            return "Error: Memory ran out. Use fewer covariates, clusters, replicates or --jobs."
+            return (
+                "Error: Memory ran out. If no description of the panel was printed, cut the file "
+                "to the columns and subjects that you need. Otherwise use fewer covariates, "
+                "clusters, replicates or --jobs."
+            )
         case BrokenExecutor():
             return "Error: A worker was killed, most likely for lack of memory. Lower --jobs."
     return f"Error: {error}"

@@ -38,11 +38,12 @@ def check_memory(panel: Panel, n_clusters: int, correlated: bool, n_dense: int) 
     needs = {
         f"{panel.n_subjects:,} subjects × {n_slots:,} times × {panel.n_covariates:,} covariates; "
         "use fewer of any, or round the times": cells * (2 * panel.n_covariates + 40 * n_clusters),
-        f"correlated errors over {n_slots:,} times a subject; use fewer times, or independent "
+        f"correlated errors over {n_slots:,} times a subject; use fewer times, or FMFLCM with "
         # A forecast for one subject needs every pair of its times.
-        "errors": correlated * (15 * n_clusters * cells + 6 * n_slots**2),
+        "independent errors (--method paper --errors independent)": correlated
+        * (15 * n_clusters * cells + 6 * n_slots**2),
         f"{n_dense:,} coefficients a cluster that are never selected out; keep fewer covariates, "
-        "and let λ be tuned": 3 * n_clusters * n_dense**2,
+        "and give no lam of 0": 3 * n_clusters * n_dense**2,
     }
     needed, free = 8 * sum(needs.values()), free_memory()
     if needed > free:

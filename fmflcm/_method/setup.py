@@ -1,6 +1,7 @@
 """From the options to the search that they define: here the parts are plugged into the EM loop."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ from fmflcm._method.membership.logit import Logit
 from fmflcm._method.membership.moves import choose_cuts
 from fmflcm._method.options import Options
 from fmflcm._method.search import Search
+from fmflcm._method.weights import trimmed
 from fmflcm._names import as_list, find_name, option
 from fmflcm._panel.panel import Panel
 from fmflcm._panel.subjects import SubjectCovariates
@@ -31,6 +33,8 @@ _SMOOTHNESS = (3e-2, 3e-3, 3e-4)
 
 def make_search(options: Options, panel: Panel, pairs: np.ndarray | None) -> Search:
     """The search on `panel`, whose neighbours are the `pairs`."""
+    if options.adaptive:
+        panel = replace(panel, weights=trimmed(panel.weights))
     assert panel.y is not None
     knots, kept = choose_knots(panel.time, options.max_knots), _columns(options, "keep", panel)
     _check_size(options, panel, len(knots), len(kept))

@@ -58,7 +58,7 @@ def coefficients(
     shared = set(result._estimate.selected) - set(result._record.differing)
     charts = []
     for name, curve in curves.groupby("covariate", sort=False):
-        banded = curve[["cluster"]] if bands is False else curve.dropna(axis=1)
+        banded = curve[["cluster"]] if bands is False else curve.dropna(axis=1, how="all")
         if isinstance(bands, Bands) and name in set(bands.table["covariate"]):
             banded = bands.table[bands.table["covariate"] == name]
         clusters = {k: _look(k) for k in range(1, result.n_clusters + 1)}
@@ -240,20 +240,26 @@ def residuals(result: Tables) -> list[Chart]:
 
 def _curve(curve: pd.DataFrame, banded: pd.DataFrame, look: Mark, panel: Panel) -> list[Mark]:
     """A band, if there is one, and the curve that it belongs to."""
-    estimate = [np.c_[encode_times(curve["time"], panel.dated), curve["estimate"]]]
+    estimate = _stretches(curve, ["estimate"], panel)
     marks = [replace(look, pieces=estimate)]
     if "lower" not in banded:
         return marks
-    banded = banded.sort_values("time")
-    time = encode_times(banded["time"], panel.dated)
     if "refit" in banded:
         marks = [
-            replace(look, pieces=[np.c_[time, banded["refit"]]]),
+            replace(look, pieces=_stretches(banded, ["refit"], panel)),
             Mark("line", estimate, look.colour, size=1.2, dashes=(1, 1.6)),
             Mark("line", [], _GREY, "Before the refit", 1.2, dashes=(1, 1.6)),
         ]
-    band = _between(time, banded["lower"].to_numpy(), banded["upper"].to_numpy())
-    return [Mark("area", [band], look.colour, opacity=0.18), *marks]
+    band = [_between(*piece.T) for piece in _stretches(banded, ["lower", "upper"], panel)]
+    return [Mark("area", band, look.colour, opacity=0.18), *marks]
+
+
+def _stretches(table: pd.DataFrame, columns: list[str], panel: Panel) -> list[np.ndarray]:
+    """The times and `columns`, in a piece for each stretch in which the cluster was seen."""
+    table = table.sort_values("time")
+    points = np.c_[encode_times(table["time"], panel.dated), table[columns]]
+    pieces = np.split(points, np.flatnonzero(np.diff(np.isnan(points[:, 1]))) + 1)
+    return [piece for piece in pieces if not np.isnan(piece).any()]
 
 
 def _evenly_spaced(values: pd.Series, most: int) -> pd.Index:

@@ -88,7 +88,8 @@ def _earlier_files(folder: str | os.PathLike[str]) -> list[str]:
 def _with_bands(result: Tables, bands: Bands) -> pd.DataFrame:
     table = bands.table
     ours = result.coefficients(table["time"].unique())["estimate"]
-    if len(ours) != len(table) or not np.allclose(ours, table["estimate"], 1e-4, 1e-6 * ours.std()):
+    close = {"rtol": 1e-4, "atol": 1e-6 * ours.std(), "equal_nan": True}
+    if len(ours) != len(table) or not np.allclose(ours, table["estimate"], **close):
         raise InputError("These bands belong to another fit. Make them with this one's bootstrap.")
     first = ["covariate", "cluster", "time", "estimate", "lower", "upper"]
     return table[[*first, *table.columns.drop(first)]]

@@ -5,6 +5,7 @@ import pandas as pd
 
 from fmflcm._names import counted, listed
 from fmflcm._report.text import joined, with_interval
+from fmflcm._results.follow_up import seen_at
 from fmflcm._results.tables import Tables
 
 RIVALS = (
@@ -77,12 +78,20 @@ def separation(result: Tables) -> str:
     record = result._record
     if result.n_clusters == 1 or record.differing:
         return ""
-    sds, levels = np.sqrt(result.variances.to_numpy()), record.means.mean(axis=0)
+    # Clusters are compared only at times when all were seen.
+    together = seen_at(record, record.panel.time).all(axis=0)
+    if not together.any():
+        return "What separates the clusters is the times at which their members were seen."
+    means = record.means[together]
+    sds, levels = np.sqrt(result.variances.to_numpy()), means.mean(axis=0)
     typical_sd = result.proportions.to_numpy() @ sds
     # The clusters share the covariates' effects, so their means part only by the intercept curves.
-    shape_gap = np.ptp(record.means - levels, axis=1).mean()
-    adjusted = "at the same covariates, " if result.selected else ""
-    in_level = f"their level ({adjusted}the means are {_figures(levels)})"
+    shape_gap = np.ptp(means - levels, axis=1).mean()
+    basis, shown = "at the same covariates, " * bool(result.selected), levels
+    if not together.all():
+        basis = "each over its own members and times, "
+        shown = pd.Series(record.fitted).groupby(record.row_labels).mean().to_numpy()
+    in_level = f"their level ({basis}the means are {_figures(shown)})"
     in_noise = f"their noise (the error SDs are {_figures(sds)})"
     strengths = {
         in_level: np.ptp(levels) / (_LEVEL_GAP * typical_sd),

@@ -224,7 +224,7 @@ class _Course(NamedTuple):
             return cls(np.eye(len(times)), place, times, np.eye(len(times)))
         n_knots = int(np.clip(len(time) // (2 * _ROWS_PER_TIME), 2, _EFFECT_KNOTS))
         basis = SplineBasis(choose_knots(time, n_knots))
-        shown = times if len(times) <= _MOST_READ else np.linspace(*times[[0, -1]], _MOST_READ)
+        shown = times if len(times) <= _MOST_READ else np.linspace(times[0], times[-1], _MOST_READ)
         return cls(basis(times), place, shown, basis(shown))
 
 

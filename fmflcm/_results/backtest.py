@@ -55,6 +55,8 @@ class Backtest:
         rows["last_value"] = last_value
 
         model = rows[held_out]
+        # A later row that could not be scored was not seen either.
+        in_use = held_out | (panel.time < panel.time[held_out].min())
         naive = rows.assign(
             forecast=last_value, lower=last_value - half_width, upper=last_value + half_width
         )
@@ -62,7 +64,7 @@ class Backtest:
         return cls(
             _scores(both, ["method"]),
             _scores(both, ["method", "step"]).reset_index(),
-            rows[rows["subject"].isin(model["subject"])].reset_index(drop=True),
+            rows[in_use & rows["subject"].isin(model["subject"])].reset_index(drop=True),
             time_label(panel.time[held_out].min(), panel.dated),
         )
 

@@ -16,6 +16,8 @@ from fmflcm._names import listed
 from fmflcm._panel.panel import Panel
 from fmflcm._panel.part import independent_units
 from fmflcm._parallel import each, on_one_thread
+from fmflcm._results.estimate import INTERCEPT
+from fmflcm._results.follow_up import reported
 from fmflcm._results.record import Record
 from fmflcm._results.refitting import columns_of, search_of, state_of
 
@@ -125,7 +127,9 @@ def wild_bootstrap(
 
     psi = refit.mixture.design.basis(times).T
     centre = refit.coef(fit) @ psi
-    deviations = np.abs(np.array(draws) @ psi - centre)
+    shown = reported(record, [INTERCEPT, *record.estimate.selected], times)
+    deviations = np.abs(np.array(draws) @ psi - centre) * shown
+    centre[~shown] = np.nan
     inflation, df = _small_sample(record, refit, fit)
     pointwise, whole = (inflation * half for half in _half_widths(deviations, level, df))
 

@@ -6,10 +6,13 @@ import pandas as pd
 from fmflcm._method.em import State
 from fmflcm._method.paper.shrinkage import shrunk_columns
 from fmflcm._method.search import Search
-from fmflcm._names import listed
+from fmflcm._method.weights import is_dominated, trimmed
+from fmflcm._names import counted, listed
 from fmflcm._panel.subjects import SubjectCovariates
+from fmflcm._reading.times import time_label
 from fmflcm._results import space
 from fmflcm._results.diagnostics import count_starts
+from fmflcm._results.follow_up import seen_at
 from fmflcm._results.record import Record, lag_correlation
 
 _STRONG_CORRELATION = 0.5
@@ -29,7 +32,8 @@ def about(record: Record, search: Search, state: State) -> list[str]:
             f"Cluster {unused[0] + 1} is nobody's likeliest, so the data do not show this many "
             "clusters. Ask for fewer."
         )
-    messages += _about_constant_responses(record)
+    messages += _about_constant_responses(record) + _about_follow_up(record)
+    messages += _about_weights(record)
     untested = record.facts.get("switching", {}).get("evidence", 0) is None
     if untested and max(record.typed_options.n_clusters) > 1:
         messages.append(
@@ -85,6 +89,41 @@ def _about_constant_responses(record: Record) -> list[str]:
         f"{listed(record.panel.subjects[constant][:3])}. A cluster of them has no variance, so the "
         f"fits with K = {counts} collapsed. Leave them out to look for clusters among the others."
     ]
+
+
+def _about_weights(record: Record) -> list[str]:
+    weights = record.panel.weights
+    if not is_dominated(weights):
+        return []
+    opening = (
+        f"One subject has {weights.max() / weights.sum():.0%} of the weight "
+        f"({record.panel.subjects[weights.argmax()]}), and a fit can take its noise for a curve or "
+        "a cluster."
+    )
+    if not record.typed_options.adaptive:
+        return [f"{opening} Rely on the averages, or use {_ADAPTIVE}, which trims such weights."]
+    used = trimmed(weights)
+    return [
+        f"{opening} So this fit trimmed the weights of {counted((used < weights).sum(), 'subject')}"
+        f" to {used.max() / used.sum():.0%} of the total each. The averages use the full weights."
+    ]
+
+
+def _about_follow_up(record: Record) -> list[str]:
+    """A warning for each cluster that was not seen throughout."""
+    times, messages = np.unique(record.panel.time), []
+    for k, seen in enumerate(seen_at(record, times), 1):
+        spans = []
+        for start, stop in np.flatnonzero(np.diff(np.r_[True, seen, True])).reshape(-1, 2):
+            ends = np.unique(times[[start, stop - 1]])
+            spans.append(" to ".join(time_label(time, record.panel.dated) for time in ends))
+        if spans:
+            messages.append(
+                f"No member of cluster {k} was seen at {record.panel.time_name} "
+                f"{listed(spans, quote=False)}. Its own curves are left empty there, and its "
+                "effects are averaged over the other times. Its predictions there rest on no data."
+            )
+    return messages
 
 
 def _about_starts(starts: pd.DataFrame, margin: float) -> list[str]:

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from fmflcm._panel.subjects import mean_name
 from fmflcm._results.estimate import Estimate
+from fmflcm._results.follow_up import reported
 from fmflcm._results.record import Record
 
 WITHIN, BETWEEN = "within subjects", "between subjects"
@@ -33,8 +34,9 @@ def effects_table(record: Record) -> pd.DataFrame:
     """The table that `Result.effects` describes."""
     estimate = record.estimate
     times, counts = np.unique(record.panel.time, return_counts=True)
-    at_times = estimate.from_knots(times)
-    average = (counts / counts.sum() @ at_times)[None]
+    at_times, shown = estimate.from_knots(times), reported(record, list(estimate.selected), times)
+    totals = shown @ np.c_[counts, counts[:, None] * at_times]
+    average = totals[..., 1:] / totals[..., :1]  # (K, selected, L)
     table = pd.DataFrame({"covariate": pd.Series(estimate.selected, dtype=str)})
     evidence = record.tables.get("evidence", pd.DataFrame())
     evidence = evidence.reindex(
@@ -50,20 +52,19 @@ def effects_table(record: Record) -> pd.DataFrame:
     if "p_differs" in evidence:
         table["p_differs"] = evidence["p_differs"]
 
-    effects = estimate.values[:, 1:] @ average[0]
+    effects = (estimate.values[:, 1:] * average).sum(axis=2)
     halves = np.full(effects.shape, np.nan)
     if estimate.covariance is not None:
-        halves = half_width(estimate.covariance[:, 1:], average)[..., 0]
+        variance = np.einsum("kal,kalm,kam->ka", average, estimate.covariance[:, 1:], average)
+        halves = ndtri(0.975) * np.sqrt(np.maximum(variance, 0))
     for k, (effect, half) in enumerate(zip(effects, halves, strict=True), 1):
         table[f"effect_{k}"] = effect
         table[f"lower_{k}"], table[f"upper_{k}"] = effect - half, effect + half
     if record.typed_options.between:
         table["meaning"] = [_meaning(name, estimate) for name in estimate.selected]
     table["spread"] = np.nan if estimate.parts is None else estimate.spreads
-    # A thousand of the times show a curve's range, however many there are.
-    at_times = at_times[np.linspace(0, len(times) - 1, min(len(times), 1000)).round().astype(int)]
-    for k, values in enumerate(estimate.values[:, 1:], 1):
-        curves = values @ at_times.T
+    for k, (values, seen) in enumerate(zip(estimate.values[:, 1:], shown, strict=True), 1):
+        curves = pd.DataFrame(values @ at_times.T).where(seen)
         table[f"min_{k}"], table[f"max_{k}"] = curves.min(axis=1), curves.max(axis=1)
     return table.iloc[np.argsort(-record.importance, kind="stable")].reset_index(drop=True)
 

@@ -17,6 +17,7 @@ from fmflcm._panel.panel import Panel
 from fmflcm._panel.recall import as_fitted
 from fmflcm._panel.rows import read_numbers
 from fmflcm._panel.subjects import subject_means
+from fmflcm._panel.uniform_visits import unanswered_at
 from fmflcm._reading.times import decode_times, time_label
 from fmflcm._results.estimate import Estimate
 from fmflcm._results.forecast import forecast
@@ -141,6 +142,7 @@ def predict(
     else:
         frame, options = as_fitted(data, record.panel, **reading)
         rows, input_index = _read(record, frame, impute, options), frame.index
+    rows = unanswered_at(rows, record.uniform_visits)
     warn_if_outside(rows.time, record, _AS_KNOWN if record.trends is None else _DAMPED)
     known = Known.of(record, rows)
     for message in known.cautions() + _about_filled(record, rows):

@@ -1,6 +1,6 @@
 """Everything that a result knows, as plain data that can be saved."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -63,6 +63,15 @@ class Record:
     @property
     def structure(self) -> str | None:
         return self.facts.get("rivals", {}).get("structure")
+
+    @property
+    def uniform_visits(self) -> dict[str, Any] | None:
+        """The visits that the fit left out, since all had the same response there."""
+        return self.facts.get("uniform_visits")
+
+    def without(self, visits: dict[str, Any] | None) -> "Record":
+        """The record, with those as its `uniform_visits`."""
+        return replace(self, facts=self.facts | {"uniform_visits": visits}) if visits else self
 
     @property
     def supplied(self) -> list[str]:

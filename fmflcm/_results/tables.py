@@ -15,6 +15,7 @@ from fmflcm._reading.times import decode_times, encode_times
 from fmflcm._results import averages, diagnostics, space
 from fmflcm._results.effects import effects_table, half_width
 from fmflcm._results.estimate import INTERCEPT
+from fmflcm._results.follow_up import reported
 from fmflcm._results.prediction import (
     by_time,
     cluster_index,
@@ -221,8 +222,8 @@ class Tables:
         between clusters. ``evidence``, ``evidence_varies`` and ``evidence_differs`` are the log
         odds that it belongs at all and of those two claims, and are missing where the user or K
         decided. ``effect_1``, ``lower_1`` and ``upper_1`` give the effect in cluster 1, averaged
-        over the observed times, with a 95% interval, and ``min_1`` and ``max_1`` give the range of
-        its curve; and so on. ``spread`` is the SD of the subjects' own slopes, or 0. With
+        over the times when it was seen, with a 95% interval, and ``min_1`` and ``max_1`` give the
+        range of its curve; and so on. ``spread`` is the SD of the subjects' own slopes, or 0. With
         ``between=True``, ``meaning`` says what each effect compares. `calibrate` adds
         ``p_differs``.
 
@@ -336,7 +337,8 @@ class Tables:
         """The curves β as a table of ``covariate``, ``cluster``, ``time`` and ``estimate``.
 
         An adaptive fit adds ``lower`` and ``upper``, a 95% band at each time that allows for the
-        uncertainty in the labels.
+        uncertainty in the labels. A cluster's own curve is missing at times when none of its
+        members was seen.
 
         Parameters
         ----------
@@ -354,7 +356,10 @@ class Tables:
         places, from_knots = pd.Index(known).get_indexer(names), estimate.from_knots(at)
 
         def column(curves: np.ndarray) -> np.ndarray:
-            return np.where(places[:, None, None] < 0, 0, curves.swapaxes(0, 1)[places]).ravel()
+            values = np.where(places[:, None] < 0, 0, curves[:, places])
+            return (
+                np.where(reported(self._record, names, at), values, np.nan).swapaxes(0, 1).ravel()
+            )
 
         table = pd.DataFrame({"estimate": column(estimate.values @ from_knots.T)}, index)
         if estimate.covariance is not None:

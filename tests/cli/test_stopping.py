@@ -1,6 +1,7 @@
 """A run that is stopped or fails loses no finished fit, no earlier output, and leaves no worker."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ import fmflcm
 from fmflcm import AdaptiveFMFLCM, FitError, InputError, Result
 from fmflcm._cli import main
 from fmflcm._cli.run import _stopping_cleanly
+from fmflcm._files import staged
 from fmflcm.simulation import run_study, simulate
 
 FIT = (
@@ -82,6 +84,42 @@ def test_a_run_that_ends_well_leaves_no_second_copy():
     assert main(f"{FIT} --bootstrap 3".split()) == 0
     assert not any(path.is_dir() for path in Path("out").iterdir())
     assert len(pd.read_csv("out/labels.csv")) == 40
+
+
+@pytest.mark.parametrize("is_empty", [False, True])
+def test_a_run_that_ends_in_the_same_folder_takes_nothing_from_another(
+    is_empty, monkeypatch, capsys
+):
+    def meanwhile(*_, **__):
+        assert main(f"{FIT} --clusters 1 --backtest 1".split()) == 0
+        raise KeyboardInterrupt
+
+    if not is_empty:
+        earlier_output()
+    monkeypatch.setattr(time, "strftime", lambda *_: "in-one-second")
+    monkeypatch.setattr(Result, "calibrate", meanwhile)
+    assert main(f"{FIT} --calibrate 9".split()) == 130
+    (kept,) = Path("out").glob("unfinished-*")
+    assert f"The finished fit is in '{kept}'" in capsys.readouterr().err
+    assert [Result.load(f / "result.fmflcm").n_clusters for f in (kept, kept.parent)] == [2, 1]
+
+
+def test_an_unwritable_folder_is_tried_only_once(monkeypatch, capsys):
+    tries = []
+
+    def refuse(*arguments, **_):
+        tries.append(arguments)
+        assert len(tries) < 2
+        raise PermissionError(13, "Access is denied")
+
+    monkeypatch.setattr(os, "mkdir", refuse)
+    assert main(FIT.split()) == 1
+    assert "Cannot write to 'out': Access is denied" in capsys.readouterr().err
+
+
+def test_files_are_staged_in_a_folder_with_the_usual_permissions():
+    with staged("out") as scratch:
+        assert scratch.parent.stat().st_mode == Path("out").stat().st_mode
 
 
 def test_an_interrupt_during_the_writing_waits_for_it(monkeypatch, capsys):

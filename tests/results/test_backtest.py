@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fmflcm import AdaptiveFMFLCM, Backtest, InputError, Result
+from fmflcm import AdaptiveFMFLCM, Backtest, FMFLCMWarning, InputError, Result
 from fmflcm._cli import main
+from fmflcm._panel.lags import from_earlier_responses
 from fmflcm.simulation import simulate_membership
 from tests.helpers import lattice, panel_of, quick
 from tests.results.test_forecast import drifting, forecasts, rmse
@@ -112,3 +113,72 @@ def test_with_one_earlier_row_each_the_last_value_has_no_interval():
     found = MODEL.fit(panel_of(frame)).backtest()
     assert found.table["coverage"].isna().tolist() == [False, True]
     assert "nan" not in found.summary()
+
+
+def random_walks():
+    """Simulated. Nothing forecasts a random walk better than its last value."""
+    rng = np.random.default_rng(0)
+    columns = {"subject": np.repeat(range(100), 14), "time": np.tile(range(14), 100)}
+    y = rng.normal(size=(100, 14)).cumsum(axis=1).ravel()
+    return pd.DataFrame(columns | {"y": y, "x": rng.normal(size=1400)})
+
+
+@pytest.mark.parametrize(
+    "made",
+    [
+        lambda y: y.shift(),
+        lambda y: -y.shift(2),
+        lambda y: y.shift(6),
+        lambda y: y.shift().rolling(3).mean(),
+        lambda y: y.shift().cumsum(),
+        lambda y: y.shift().diff(),
+    ],
+)
+def test_held_out_responses_cannot_come_back_through_a_covariate(made):
+    def backtest(frame):
+        frame = frame.assign(before=frame.groupby("subject")["y"].transform(made)).dropna()
+        result = quick(1, keep="before", between=True).fit(panel_of(frame))
+        with pytest.warns(FMFLCMWarning, match="only one step ahead, since 'before'"):
+            return result.backtest(3)
+
+    frame = random_walks()
+    good, bad = backtest(frame), backtest(frame.assign(y=frame["y"] + (frame["time"] > 10)))
+    pd.testing.assert_series_equal(good.rows["forecast"], bad.rows["forecast"])
+    assert good.by_step["step"].tolist() == [1, 1] and good.rows["time"].max() == 11
+    assert good.table["rmse"]["model"] > 0.95 * good.table["rmse"]["last value"]
+
+
+def test_causes_and_trends_are_not_taken_for_earlier_responses():
+    frame = random_walks()
+    frame = frame.assign(walk=frame.groupby("subject")["x"].cumsum(), later=frame["time"] > 8)
+    frame = frame.assign(age=frame["subject"] % 9 + frame["time"], arm=frame["subject"] % 2)
+    frame["y"] += 3 * frame["walk"] + 5 * frame["time"]
+    assert from_earlier_responses(panel_of(frame)) == []
+
+
+def test_an_imputed_lag_is_refused_with_advice_that_works():
+    frame = random_walks().assign(before=lambda f: f.groupby("subject")["y"].shift())
+    with pytest.raises(InputError, match="drop_incomplete=True"):
+        quick(1).fit(panel_of(frame, impute=True)).backtest(1)
+    assert len(quick(1).fit(panel_of(frame, drop_incomplete=True)).backtest(1).table) == 2
+
+
+def test_a_held_out_response_does_not_choose_the_family_of_the_power():
+    frame = random_walks().assign(y=lambda f: f["y"] + 20)
+    negative = frame.assign(y=frame["y"].mask(frame.index == 13, -1))
+    box_cox, yeo_johnson = (
+        quick(1).fit(panel_of(table, power=0.5)).backtest(2).rows.dropna()["forecast"]
+        for table in (frame, negative)
+    )
+    np.testing.assert_allclose((box_cox / 2 + 1) ** 2, (yeo_johnson / 2 + 1) ** 2 - 1, 1e-4)
+
+
+@pytest.mark.parametrize("joins_late", [False, True])
+def test_a_late_level_of_the_membership_does_not_stop_it(joins_late):
+    frame = random_walks().query("time < 6").copy()
+    frame["y"] += np.where(frame["subject"] % 2, 4, -4) * frame["x"]
+    late = (frame["subject"] >= 90) & (frame["time"] >= 4)
+    frame["site"] = np.where(late, "late", np.where(frame["subject"] % 4 < 2, "a", "b"))
+    frame = frame[late | (frame["subject"] < 90) | (not joins_late)]
+    result = quick(2, membership="site").fit(panel_of(frame, covariates=["x"]))
+    assert result.backtest(2).table["n_rows"]["model"] == (180 if joins_late else 200)
