@@ -17,6 +17,9 @@ NEGLIGIBLE = 1e-9
 _UNSEEN_SHARE = 0.05
 # The most numbers in an array of one batch. It bounds the memory, and does not change the estimate.
 _BATCH = 2**21
+# The entries of S off its diagonal take most of the time, and lower the degrees of freedom by only
+# a few. They are skipped if they need this many operations, and there are this many without them.
+_AFFORDABLE, _MANY_DF = 1e9, 100
 
 
 class Coefficients(NamedTuple):
@@ -28,6 +31,16 @@ class Coefficients(NamedTuple):
     estimate: np.ndarray
     error: np.ndarray
     df: np.ndarray
+
+
+class _Piece(NamedTuple):
+    """F, e, c and a in a batch of units, each (units, rows, ·), and their `own` S_gg (units, c)."""
+
+    factor: np.ndarray
+    residuals: np.ndarray
+    contrasts: np.ndarray
+    adjusted: np.ndarray
+    own: np.ndarray
 
 
 def orthonormal(columns: np.ndarray) -> np.ndarray:
@@ -73,23 +86,24 @@ def regress(
     if is_weighted:
         middle = np.block([[-white.T @ gram_twice @ white, identity], [identity, 0 * identity]])
 
-    # S = diag(d) − B J B′, where d_g = a_g′a_g and row g of B is F_g′a_g. Only traces are needed.
+    def pieces(wanted: np.ndarray) -> Iterator[_Piece]:
+        for rows in batches:
+            u = regressors(rows.ravel()) @ white
+            contrasts = (u @ wanted.T).reshape(*rows.shape, -1) * weights[rows]
+            residuals, u = y[rows] - (u @ coef).reshape(y[rows].shape), u.reshape(*rows.shape, -1)
+            factor = np.concatenate([u, u * weights[rows]], axis=2) if is_weighted else u
+            yield _Piece(factor, residuals, contrasts, *_adjust(factor, middle, contrasts))
+
     variance = np.zeros((len(wanted), y.shape[1]))
     truth, trace, square_trace = np.zeros((3, len(wanted)))
-    cross = np.zeros((len(wanted), *middle.shape))
-    for rows in batches:
-        u = (regressors(rows.ravel()) @ white).reshape(*rows.shape, -1)
-        factor = np.concatenate([u, u * weights[rows]], axis=2) if is_weighted else u
-        contrasts = weights[rows] * u @ wanted.T
-        adjusted, own = _adjust(factor, middle, contrasts)
-        variance += ((adjusted.mT @ (y[rows] - u @ coef)) ** 2).sum(axis=0)
-        truth += (contrasts**2).sum(axis=(0, 1))
-        trace += own.sum(axis=0)
-        # The diagonal of B J B′ is d − S_gg. Its square is counted with the rest, through `cross`.
-        square_trace += (own**2 - ((adjusted**2).sum(axis=1) - own) ** 2).sum(axis=0)
-        for total, b in zip(cross, (adjusted.mT @ factor).swapaxes(0, 1), strict=True):
-            total += b.T @ b
-    square_trace += [np.vdot(middle @ total, total @ middle) for total in cross]
+    for piece in pieces(wanted):
+        variance += ((piece.adjusted.mT @ piece.residuals) ** 2).sum(axis=0)
+        truth += (piece.contrasts**2).sum(axis=(0, 1))
+        trace += piece.own.sum(axis=0)
+        square_trace += (piece.own**2).sum(axis=0)
+    is_small = (unit.max() + 1) * len(wanted) * len(coef) ** 2 < _AFFORDABLE
+    if (exact := identified & (is_small | (trace**2 < _MANY_DF * square_trace))).any():
+        square_trace[exact] += _off_diagonal(pieces(wanted[exact]), middle, exact.sum())
 
     # With independent errors of variance 1, tr(S) is the sandwich's mean, and c′c is the truth.
     seen = identified & (trace > (1 - _UNSEEN_SHARE) * truth)
@@ -98,6 +112,17 @@ def regress(
         np.where(seen[:, None], np.sqrt(variance), np.nan),
         trace**2 / np.where(seen, square_trace, np.nan),
     )
+
+
+def _off_diagonal(pieces: Iterator[_Piece], middle: np.ndarray, n_wanted: int) -> np.ndarray:
+    """The sum of S_gh² over g ≠ h. There S is −B J B′, where row g of B is F_g′a_g, so the sum is
+    tr((J B′B)²) less the squares of that matrix's diagonal, a_g′a_g − S_gg."""
+    cross, diagonal = np.zeros((n_wanted, *middle.shape)), np.zeros(n_wanted)
+    for piece in pieces:
+        diagonal += (((piece.adjusted**2).sum(axis=1) - piece.own) ** 2).sum(axis=0)
+        for total, b in zip(cross, (piece.adjusted.mT @ piece.factor).swapaxes(0, 1), strict=True):
+            total += b.T @ b
+    return np.array([np.vdot(turned, turned.T) for turned in map(middle.dot, cross)]) - diagonal
 
 
 def _whitener(gram: np.ndarray) -> np.ndarray:

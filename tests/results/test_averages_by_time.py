@@ -101,6 +101,15 @@ def test_many_covariates_are_taken_in_groups():
     assert table.groupby("covariate")["se"].count().to_dict() == dict.fromkeys(panel.covariates, 10)
 
 
+def test_the_short_cut_for_large_regressions_hardly_moves_an_interval(monkeypatch):
+    panel = panel_of(draw(600, 2).assign(rare=lambda f: 1 * (f["subject"] < 9)))
+    exact = effects_by_time(panel, panel.covariates)
+    monkeypatch.setattr(sandwich, "_AFFORDABLE", 0)
+    short = effects_by_time(panel, panel.covariates)
+    assert (short["df"] > exact["df"] + 0.1).tolist() == (exact["covariate"] != "rare").tolist()
+    np.testing.assert_allclose(short.eval("upper - lower"), exact.eval("upper - lower"), 1e-3)
+
+
 def test_kept_and_changing_covariates_have_rows_that_are_saved_and_written(tmp_path):
     frame = draw()
     frame["y"] += frame["x0"] + frame["x1"] * (frame["time"] - 2)
