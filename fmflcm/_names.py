@@ -75,12 +75,16 @@ def without_zeros(code: str) -> str:
     return re.sub(r"^0*(\d+)(\.0+)?$", r"\1", code)
 
 
+def plain_code(code: str) -> str:
+    """A code without what a typist might vary: its case, a full stop and padding zeros."""
+    return without_zeros(folded(code).rstrip("."))
+
+
 def look_alikes(name: object, codes: Iterable[str], kind: str) -> list[str]:
     """A warning, or none, of codes that differ only in case, a full stop or padding zeros."""
     spellings: dict[str, list[str]] = {}
     for code in codes:
-        key = without_zeros(folded(code).rstrip("."))
-        spellings.setdefault(key, []).append(f"'{code}'")
+        spellings.setdefault(plain_code(code), []).append(f"'{code}'")
     alike = [" and ".join(same) for same in spellings.values() if len(same) > 1]
     note = (
         f"Codes in '{name}' that look alike were kept as different {kind}: "

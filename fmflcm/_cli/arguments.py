@@ -162,7 +162,8 @@ def _columns(parser: ArgumentParser) -> None:
     add("--time", required=True, metavar="T", help="the times, as numbers or dates")
     add("--dated", action=BooleanOptionalAction, help="whether times such as 201812 are dates")
     add("--response", required=True, metavar="Y", help="the column to explain")
-    add("--covariates", **_NAMES, help="the columns that may explain it (default: all others)")
+    covariates = 'the columns that may explain it, or "" for none (default: all others)'
+    add("--covariates", **_NAMES, help=covariates)
     add("--categorical", **_NAMES, help="covariates to turn into indicators")
     add("--weights", metavar="W", help="a positive weight for each subject")
     add("--log-response", action="store_true", help="take the natural log of the response")

@@ -13,6 +13,7 @@ from fmflcm import FMFLCMWarning, InputError
 from fmflcm._cli.arguments import given
 from fmflcm._names import find_name
 from fmflcm._panel.recall import as_long, file_options
+from fmflcm._reading.reader import read_file
 
 _COLUMNS = ("subject", "time", "response", "covariates", "categorical", "weights", "blocks")
 _VALUES = ("log_response", "power", "dated", "day_first")
@@ -31,7 +32,7 @@ def read_panel(arguments: Namespace, model: Any) -> tuple[Any, "fmflcm.Panel"]:
         if not _takes_encoding(arguments.file):
             del reading["encoding"]
     with warnings.catch_warnings(record=True) as caught:
-        frame = _read(arguments, arguments.subject, "named in --subject", reading)
+        frame = _read(arguments, reading | {"codes": [arguments.subject], "time": arguments.time})
         if "row_numbers" in arguments:
             codes = frame[find_name(arguments.subject, list(frame), "subject")]
             for_neighbours["row_numbers"] = codes if arguments.row_numbers else False
@@ -53,7 +54,7 @@ def predict_file(arguments: Namespace, result: "fmflcm.Result") -> "fmflcm.Predi
     """The prediction for a file, which is read as the fit's was unless a flag says otherwise."""
     fitted = result._record.panel
     reading = file_options(fitted, getattr(arguments, "missing", ())) | given(arguments, "encoding")
-    frame = _read(arguments, fitted.subject_name, "which the fit used", reading)
+    frame = _read(arguments, reading)
     for line in as_long(frame, fitted, **given(arguments, *_LAYOUT)).account:
         print(line)
     return result.predict(frame, **given(arguments, *_LAYOUT, *_ROWS))
@@ -63,12 +64,6 @@ def _takes_encoding(path: str | Path) -> bool:
     return Path(path).suffix.lower() not in (".xlsx", ".parquet")
 
 
-def _read(arguments: Namespace, subject: str, source: str, reading: dict[str, Any]) -> pd.DataFrame:
-    """The table, with the subjects' codes as typed. `source` says where their name came from."""
-    options = reading | given(arguments, "sheet", "header", "separator", "decimal", "day_first")
-    text = [subject, *getattr(arguments, "text", ())]
-    try:
-        return fmflcm.read_table(arguments.file, text=text, **options)
-    except InputError as error:
-        blamed = f"'{subject}', named in text=... (--text)"
-        raise InputError(str(error).replace(blamed, f"'{subject}', {source}")) from None
+def _read(arguments: Namespace, reading: dict[str, Any]) -> pd.DataFrame:
+    flags = given(arguments, "sheet", "header", "separator", "decimal", "day_first", "text")
+    return read_file(arguments.file, **reading | flags)

@@ -9,8 +9,21 @@ import numpy as np
 
 from fmflcm._exceptions import InputError
 from fmflcm._names import as_list, listed, option
-from fmflcm._panel.covariates import Levels, design_matrix, indicator_names, read_covariate
-from fmflcm._panel.gaps import complete_rows, filled_note, from_nearest_rows, from_same_subject
+from fmflcm._panel.covariates import (
+    Levels,
+    design_matrix,
+    indicator_names,
+    parents,
+    read_covariate,
+    word_note,
+)
+from fmflcm._panel.gaps import (
+    complete_rows,
+    filled_note,
+    from_nearest_rows,
+    from_same_subject,
+    mostly_note,
+)
 from fmflcm._panel.power import FAMILIES
 from fmflcm._panel.repeats import merge_repeats, refuse_repeats
 from fmflcm._panel.rows import Rows, answered
@@ -46,7 +59,7 @@ def choose_covariates(
     """Each covariate's column in the frame and, for prediction, the columns that `x` must have."""
     chosen = table.default_covariates() if covariates is None else [*map(str, as_list(covariates))]
     indicators = {name: indicator_names(name, known) for name, known in (levels or {}).items()}
-    parent = {child: name for name, children in indicators.items() for child in children}
+    parent = parents(levels or {})
     labels = [parent.get(name, name) for name in chosen]
     sources = {label: table.find(label, "covariates") for label in labels}
     for role, name in table.roles.items():
@@ -106,11 +119,28 @@ def read_covariates(
         for label, name in sources.items()
     }
     fill = partial(from_nearest_rows, rows=rows, roles=table.roles) if impute else None
+    words = [
+        note
+        for label, name in sources.items()
+        for note in word_note(table.frame[name], columns[label], rows.order, table.missing)
+    ]
+    table.notes += words
     x, names, found_levels, filled = design_matrix(
-        columns, rows.order, screen=levels is None, fill=fill, where=rows.where, notes=table.notes
+        columns,
+        rows.order,
+        screen=levels is None,
+        fill=fill,
+        where=rows.where,
+        advice=words,
+        notes=table.notes,
     )
     kept = {*names, *found_levels}
     table.reading["covariates"] = [name for label, name in sources.items() if label in kept]
     if impute:
         table.notes += filled_note(table, table.reading["covariates"], rows, fixed)
+    mostly = {name: n for name, n in filled.items() if n > len(x) / 2 and name in kept}
+    if mostly and levels is None:
+        table.notes.append(mostly_note(mostly, len(x)))
+        parent = parents(found_levels)
+        table.reading["mostly_imputed"] = [n for n in names if parent.get(n, n) in mostly]
     return x, names, found_levels, filled

@@ -18,12 +18,17 @@ Column: TypeAlias = np.ndarray | pd.Categorical
 
 _MAX_LEVELS = 100
 _IF_CATEGORIES = f". If these are categories, name it in {option('categorical')}"
-_LEAVE_OUT = f"leave it out of {option('covariates')}"
+_NO_COVARIATES = 'For no covariates at all, give covariates=[] or --covariates "".'
 
 
 def indicator_names(name: str, levels: Sequence[str]) -> list[str]:
     """The columns that stand for a text covariate. Its first level is the reference."""
     return [f"{name}[{level}]" for level in levels[1:]]
+
+
+def parents(levels: Mapping[str, Sequence[str]]) -> dict[str, str]:
+    """The text covariate that each indicator comes from."""
+    return {child: name for name in levels for child in indicator_names(name, levels[name])}
 
 
 def refuse_intercept(names: Sequence[str]) -> None:
@@ -75,6 +80,22 @@ def cell_values(column: pd.Series, missing: Sequence[object], categorical: bool)
     return text.astype(object).mask(absent)
 
 
+def word_note(
+    column: pd.Series, read: Column, rows: np.ndarray, missing: Sequence[object]
+) -> list[str]:
+    """A warning, or none, that categories such as "NA" or "-" were taken for missing values."""
+    if not isinstance(read, pd.Categorical):
+        return []
+    text = as_text(without_declared(column, missing).iloc[rows[read.codes[rows] < 0]])
+    declared = {"", *(str(code).lower() for code in missing)}
+    words = [word for word in text.unique() if word.lower() not in declared]
+    note = (
+        f"The text {listed(words)} in '{column.name}' was taken for a missing value. To keep it "
+        f"as a level, name the column in {option('categorical')}."
+    )
+    return [note] if words else []
+
+
 def read_covariate(
     name: str,
     column: pd.Series,
@@ -84,8 +105,11 @@ def read_covariate(
     categorical: bool,
     levels: Mapping[str, Sequence[str]] | None,
     n_subjects: int,
+    argument: str = "covariates",
 ) -> Column:
-    """A whole column as floats or categories, judged by the `rows` in use."""
+    """A whole column, which `argument` named, as floats or categories, judged by the `rows`."""
+    leave_out = f"leave it out of {option(argument)}"
+    hint = f" {_NO_COVARIATES}" * (argument == "covariates")
     column = without_declared(column, missing)
     if levels is not None and name in levels:
         return _with_levels(as_text(column), rows, levels[name], missing)
@@ -93,7 +117,7 @@ def read_covariate(
         return split_numbers(column, missing)[0]
     if column.dtype.kind in "mMc" and not categorical:
         raise InputError(
-            f"Covariate '{name}' is of type {column.dtype}. Make it a number, or {_LEAVE_OUT}."
+            f"Covariate '{name}' is of type {column.dtype}. Make it a number, or {leave_out}.{hint}"
         )
     is_factor = isinstance(column.dtype, pd.CategoricalDtype)
     if levels is not None or not (categorical or is_factor):
@@ -119,8 +143,8 @@ def read_covariate(
         raise InputError(
             f"Covariate '{name}' is text with {len(found):,} different values among "
             f"{counted(n_subjects, 'subject')}, so it looks like an identifier, and would become "
-            f"{len(found) - 1:,} indicator columns. Either {_LEAVE_OUT}, or name it in "
-            f"{option('categorical')} if that is what you want."
+            f"{len(found) - 1:,} indicator columns. Either {leave_out}, or name it in "
+            f"{option('categorical')} if that is what you want.{hint}"
         )
     order = as_text(pd.Series(column.cat.categories)).unique() if is_factor else sorted(found)
     return _categories(text, [level for level in order if level in found])
@@ -158,12 +182,14 @@ def design_matrix(
     screen: bool,
     fill: Callable[[dict[str, Column], list[str]], dict[str, Column]] | None,
     where: Callable[[np.ndarray], str],
+    advice: Sequence[str],
     notes: list[str],
 ) -> tuple[np.ndarray, list[str], Levels, dict[str, int]]:
     """The matrix for `rows`, its column names, the text covariates' levels, and the gaps filled.
 
     `screen` leaves out useless columns, `fill` imputes the named columns of those it is given,
-    and `where` names the rows under a mask. Warnings are appended to `notes`.
+    and `where` names the rows under a mask. `advice` goes with the error for missing values.
+    Warnings are appended to `notes`.
     """
     empty, constant, gaps, codes = [], [], {}, {}
     for name, column in columns.items():
@@ -195,12 +221,13 @@ def design_matrix(
     if gaps:
         found = listed((f"'{n}' ({counted(c, 'row')})" for n, c in gaps.items()), quote=False)
         if fill is None:
-            raise InputError(
-                f"Values are missing in {found}. Fill them from the nearest rows with "
-                f"{option('impute', 'True')}, leave the rows out with "
-                f"{option('drop_incomplete', 'True')}, or leave the columns out of "
+            remedy = (
+                f"Fill the gaps from the nearest rows with {option('impute', 'True')}, leave the "
+                f"rows out with {option('drop_incomplete', 'True')}, or leave the columns out of "
                 f"{option('covariates')}."
             )
+            last = [_NO_COVARIATES] if len(gaps) == len(columns) else []
+            raise InputError(" ".join([f"Values are missing in {found}.", *advice, remedy, *last]))
         columns = fill({name: column[rows] for name, column in columns.items()}, list(gaps))
         rows = np.arange(len(rows))
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
 from fmflcm._names import listed, option
 
@@ -12,6 +13,10 @@ _USUAL_CODES = {
     *(-9, -77, -88, -98, -99, -777, -888, -997, -998, 997, 998, -7777, -8888),
     *(-99.9, -99.99, -999.9, -999.99, 999.9, -666666666, -888888888),
 }
+# Negative values are "a few" up to this share of the positive ones, and this many kinds. They are
+# doubted if a real quantity's lower tail would give them with less than this chance. All three are
+# our choice.
+_FEW, _MOST_KINDS, _CHANCE = 1 / 3, 9, 0.001
 
 
 def _stands_apart(code: float, values: np.ndarray) -> bool:
@@ -22,19 +27,56 @@ def _stands_apart(code: float, values: np.ndarray) -> bool:
     return not rest.size or np.abs(rest - code).min() > np.ptp(rest) or code < 0 <= rest.min()
 
 
-def code_note(columns: Mapping[str, np.ndarray]) -> list[str]:
-    """A warning, or none, of extremes such as -999 that stand apart in their columns."""
+def _negative_codes(values: np.ndarray) -> set[float]:
+    """A few negative whole numbers that are no tail of the other values, as a survey's -1 to -9."""
+    negative = values[values < 0]
+    if not 0 < len(negative) <= _FEW * (values > 0).sum() or (negative % 1).any():
+        return set()
+    # A value that a subject has in row after row is one observation.
+    values = values[~np.isnan(values)]
+    values = values[np.r_[True, np.diff(values) != 0]]
+    rest = values[values >= 0]
+    codes, counts = np.unique(values[values < 0], return_counts=True)
+    levels, sizes = np.unique(rest, return_counts=True)
+    if len(levels) < 2 or len(codes) > _MOST_KINDS:
+        return set()
+    step, gap = max(1, np.diff(levels).min()), levels[0] - codes[-1]
+    n_negative, reach = counts.sum(), max(step, min(-codes[0], _MOST_KINDS))
+    n_mirrored = ((rest > 0) & (rest <= reach)).sum()
+    chances = [
+        # That all of them are whole, if the others are fractions.
+        np.mean(rest % 1 == 0) ** n_negative,
+        # That they outnumber the values that lie as far above 0.
+        bdtrc(n_negative - 1, n_negative + n_mirrored, 0.5),
+        # That a step is empty, between two that are so full.
+        np.exp(-np.sqrt(counts[-1] * sizes[0])) if gap >= 2 * step else 1,
+    ]
+    is_detached = gap > max(2 * step, rest.std())
+    return set(codes) if is_detached or min(chances) < _CHANCE else set()
+
+
+def _suspect_codes(values: np.ndarray, measured: bool) -> list[float]:
+    extremes = {np.fmin.reduce(values), np.fmax.reduce(values)} & _USUAL_CODES
+    apart = {code for code in extremes if _stands_apart(code, values)}
+    return sorted(apart | (_negative_codes(values) if measured else set()))
+
+
+def code_note(columns: Mapping[str, np.ndarray], measured: bool = True) -> list[str]:
+    """A warning, or none, of values such as -999 or -1 that stand apart in their columns.
+
+    A small negative number is doubted only if it was `measured`, and so is no subject or time.
+    """
     found = [
         f"{code:.10g} in '{name}'"
         for name, values in columns.items()
-        for code in sorted({np.fmin.reduce(values), np.fmax.reduce(values)} & _USUAL_CODES)
-        if _stands_apart(code, values)
+        for code in _suspect_codes(values, measured)
     ]
     if not found:
         return []
     return [
         "These look like codes for a missing value, but were used as numbers: "
-        f"{listed(found, quote=False)}. If they are codes, declare them with {option('missing')}."
+        f"{listed(found, 20, quote=False)}. If they are codes, declare them with "
+        f"{option('missing')}."
     ]
 
 

@@ -65,6 +65,18 @@ def from_nearest_rows(
     return columns
 
 
+def mostly_note(filled: Mapping[str, int], n_rows: int) -> str:
+    """The warning for covariates of which most values were `filled` from other subjects."""
+    shares = listed(
+        (f"'{n}' ({count / n_rows:.0%})" for n, count in filled.items()), 20, quote=False
+    )
+    return (
+        f"These covariates are mostly imputed: {shares}. Their effects say more of the imputation "
+        "than of the data, and the paper drops a covariate that is over 60% missing. Leave them "
+        f"out of {option('covariates')}, or use {option('drop_incomplete', 'True')} instead."
+    )
+
+
 def filled_note(table: Table, names: Sequence[str], rows: Rows, fixed: Mapping) -> list[str]:
     """A warning, or none, of how many cells and whole subjects were filled in each column."""
     sizes = []

@@ -16,7 +16,6 @@ from fmflcm._panel.roles import read_blocks, read_response, read_weights
 from fmflcm._panel.rows import answered
 from fmflcm._panel.table import Table, as_choices, visit_times
 from fmflcm._reading.times import decode_times, time_label
-from fmflcm._reading.wide import find_variables
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +62,7 @@ class Panel:
         Each subject's block, numbered from 0, if the subjects come in dependent groups.
     power : float or None
         The power to which the response was transformed, if it was.
-    family : {"box-cox", "yeo-johnson"} or None
+    family : {"box-cox", "yeo-johnson", "unshifted"} or None
         The family of that power.
     """
 
@@ -141,7 +140,7 @@ class Panel:
         response : str or None
             The column to explain, or None for new subjects whose response is unknown.
         covariates : list of str, optional
-            The columns that may explain it. By default, all other columns.
+            The columns that may explain it. By default, all other columns, and with ``[]``, none.
         weights : str, optional
             A column that is positive, and constant within each subject.
         blocks : str, optional
@@ -184,7 +183,7 @@ class Panel:
         levels : dict, optional
             For prediction, the `levels` of the fitted panel. Text is then coded as it was there,
             no covariate is left out, and `covariates` may be that panel's own.
-        family : {"box-cox", "yeo-johnson"}, optional
+        family : {"box-cox", "yeo-johnson", "unshifted"}, optional
             For prediction, the `family` of the fitted panel.
 
         Returns
@@ -212,9 +211,7 @@ class Panel:
         table.select(as_choices(where))
         visits = visit_times(time_order)
         if wide or series is not None:
-            names = table.frame.columns.drop(table.present([subject]))
-            variables = find_variables(list(names), response, list(visits), table.notes)
-            table.lengthen(variables, series, list(visits))
+            table.lengthen(series, list(visits))
         table.find_roles(categorical)
         if visits:
             table.order_visits(visits)
@@ -270,6 +267,11 @@ class Panel:
         if self.family is not None:
             return f"{FAMILIES[self.family]} power {self.power:g} of {self.response_name}"
         return f"{'log of ' * self.log_response}{self.response_name}"
+
+    @property
+    def _mostly_imputed(self) -> list[str]:
+        """The columns of `x` that have over half of their values from other subjects' rows."""
+        return self._reading.get("mostly_imputed", [])
 
     @property
     def n_subjects(self) -> int:

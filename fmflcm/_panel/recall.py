@@ -1,8 +1,8 @@
 """Reading new rows as those of a fitted panel were read."""
 
+import re
 import warnings
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from typing import Any
 
 import pandas as pd
@@ -14,15 +14,42 @@ from fmflcm._panel.panel import Panel
 from fmflcm._panel.repeats import merge_repeats
 from fmflcm._panel.rows import Rows, answered, without_missing
 from fmflcm._panel.table import Table, as_choices, as_frame, visit_times
-from fmflcm._reading.labels import relabelled, stored_values
-from fmflcm._reading.numbers import as_codes, as_text, split_numbers
-from fmflcm._reading.times import decode_cells
+from fmflcm._reading.dates import SPANS
+from fmflcm._reading.headings import split_name
+from fmflcm._reading.labels import relabelled
+from fmflcm._reading.numbers import as_codes, split_numbers
+from fmflcm._reading.times import Spelling, decode_times, read_like, read_times
+from fmflcm._reading.wide import spelling_of
+
+
+def spelling(fitted: Panel) -> Spelling:
+    """How the panel's times were written. Formats 1 and 2 do not say, and so allow no codes."""
+    return Spelling(**fitted._reading.get("time", {}))
+
+
+def spelling_in_format_3(reading: dict[str, Any], dated: bool) -> Spelling:
+    """Format 3 kept some times as they were typed, and quoted the ends of a wide table."""
+    cells = pd.Series(reading.get("times", []), dtype=object)
+    typed = (
+        read_times(cells, dated, None, reading.get("day_first"))[2] if len(cells) else Spelling()
+    )
+    quoted = re.findall(r"'(.+?)' to '(.+)'$", "\n".join(reading.get("account", ())), re.MULTILINE)
+    headings = [heading for ends in quoted for name in ends if (heading := split_name(name))]
+    if not headings or "visits" in reading:
+        return typed
+    units = {heading.unit for heading in headings if heading.time.strip("0")} - {""}
+    wide = spelling_of(headings) if len(units) < 2 else Spelling()
+    return typed._replace(example=wide.example, unit=typed.unit or wide.unit)
 
 
 def file_options(fitted: Panel, missing: Iterable[object] = ()) -> dict[str, Any]:
-    """The options of `read_table` that say what cells mean, and so hold for a new file too."""
+    """The options of `read_file` that say what cells mean, and so hold for a new file too."""
     reading = fitted._reading
     options = {name: reading.get(name) for name in ("day_first", "decimal")}
+    codes = [fitted.subject_name, *reading.get("dotted", ())]
+    # On its own, the span 2006-08 would be read as a month.
+    codes += [fitted.time_name] * (spelling(fitted).unit == SPANS)
+    options |= {"codes": codes, "time": fitted.time_name}
     return options | {"missing": [*reading.get("missing", ()), *as_codes(missing)]}
 
 
@@ -42,20 +69,27 @@ def as_long(
     table = Table(data, roles, codes, fitted.dated, day_first=None)
     # What `read_table` was told of the new file comes first.
     table.reading.setdefault("day_first", before.get("day_first"))
+    table.reading["ordinary"] = {role: [*kept] for role, kept in before.get("ordinary", {}).items()}
+    for name in table.present(before.get("dotted", ())):
+        if table.frame[name].dtype.kind == "f":
+            raise InputError(
+                f"The fit's '{name}' held codes that differ only as text, as 1.1 and 1.10 do, but "
+                f"here it holds numbers. Read it as text, with read_table's {option('text')}."
+            )
     given = as_choices(where)
     inherited = {
         name: values
         for name, values in before.get("where", {}).items()
         if table.present([name]) and folded(name) not in map(folded, given)
     }
-    table.select(inherited | given)
+    table.select(inherited | given, inherited)
     if wide or series or ("variables" in before and not table.present([fitted.time_name])):
         # The fit says what the variables are, so that one new time is enough.
         names = [str(fitted.response_name), *before.get("covariates", ())]
         variables = {"": names[0]} | before.get("variables", {folded(n): n for n in names})
         if series is None and before.get("series") and table.present([before["series"]]):
             series = before["series"]
-        table.lengthen(variables, series, list(_visits(fitted, time_order)))
+        table.lengthen(series, list(_visits(fitted, time_order)), variables, names[0])
     table.refuse_wide(fitted.response_name)
     return table
 
@@ -63,6 +97,7 @@ def as_long(
 def as_fitted(
     data: Any,
     fitted: Panel,
+    used: Iterable[str],
     *,
     average_repeats: bool | None = None,
     drop_incomplete: bool | None = None,
@@ -71,12 +106,12 @@ def as_fitted(
     """The new rows as a long table under their own index, and the options that
     `Panel.from_frame` needs for it.
 
-    `layout` is for `as_long`. Whatever is not given is as in the fit, and any codes for a missing
-    value are added to the fit's.
+    Only the covariates in the columns `used` must be complete, and agree between repeats. `layout`
+    is for `as_long`. Whatever is not given is as in the fit, and any codes for a missing value are
+    added to the fit's.
     """
     data, before = as_frame(data), fitted._reading
     table = as_long(data, fitted, **layout)
-    left_out = [f"{line}." for line in table.account if line.startswith("Rows left out")]
     if before.get("has_decimal_comma") and (doubtful := table.reading.get("assumed_point")):
         table.notes.append(
             f"The decimal mark in {listed(doubtful)} was taken to be a point, but the fitted file "
@@ -89,18 +124,20 @@ def as_fitted(
     # If the subject or the time is absent, the prediction names all the absent columns at once.
     if len(table.present(table.roles.values())) == 2:
         table.find_roles(table.present(before.get("categorical", ())))
-        _as_visits(table, _visits(fitted, layout.get("time_order")))
-        _as_written(table, before.get("times", []))
-        covariates = table.present(before.get("covariates", table.frame.columns))
+        _read_times(table, fitted, _visits(fitted, layout.get("time_order")))
+        covariates = table.present(used)
         if before.get("average_repeats") if average_repeats is None else average_repeats:
             merge_repeats(table, Rows(table, answered(table)), covariates)
         if "complete" in before if drop_incomplete is None else drop_incomplete:
-            needed = [name for name in covariates if folded(name) != folded(fitted.response_name)]
             of_subjects = table.present(before.get("complete", ()))
-            table.frame = table.frame[complete_rows(table, answered(table), needed, of_subjects)]
-    for note in [*left_out, *table.notes]:
+            table.frame = table.frame[
+                complete_rows(table, answered(table), covariates, of_subjects)
+            ]
+    for note in [*(f"{line}." for line in table.left_out), *table.notes]:
         warnings.warn(note, FMFLCMWarning, stacklevel=4)
-    return table.frame.set_axis(data.index[table.frame.index]), {
+    frame = table.frame.set_axis(data.index[table.frame.index])
+    frame.attrs = {"fmflcm": {"ordinary": table.reading["ordinary"]}}
+    return frame, {
         "subject": fitted.subject_name,
         "time": fitted.time_name,
         "levels": fitted.levels,
@@ -113,24 +150,50 @@ def as_fitted(
     }
 
 
-def _as_visits(table: Table, visits: dict[str, float]) -> None:
-    """Order the named visits, unless the times are already the numbers that those became."""
-    has_words = bool(split_numbers(pd.Series(list(visits), dtype=object))[1])
-    if visits and not (has_words and table.frame[table.roles["time"]].dtype.kind in "iuf"):
+def _read_times(table: Table, fitted: Panel, visits: dict[str, float]) -> None:
+    """Put the times on the fit's scale in place of those that were written."""
+    column, written = without_missing(table, "time"), spelling(fitted)
+    is_numeric = not split_numbers(column)[1]
+    if visits and not (is_numeric and _numbers_are_times(fitted, visits)):
         table.order_visits(visits)
+    else:
+        if table.headings and not written.counts_in(table.headings.unit, fitted.time_name):
+            if written.unit or "variables" in fitted._reading:
+                raise written.refusal(table.headings.example, fitted.dated)
+            table.notes.append(
+                f"The number in '{table.headings.example}' was taken to be in the unit of the "
+                f"fit's '{fitted.time_name}'. If it is in another, convert it."
+            )
+        day_first = table.reading["day_first"]
+        table.frame[column.name] = read_like(column, fitted.dated, written, day_first).array
+    # What was missing has been taken out, so every number that is left is a time.
+    codes = split_numbers(pd.Series(table.missing, dtype=object))[0]
+    table.reading["ordinary"]["time"] = codes.tolist()
 
 
-def _as_written(table: Table, fitted_cells: list[str]) -> None:
-    """Read the times beside the fit's, since 202001 on its own may be a week or a month."""
-    column = without_missing(table, "time")
-    if not fitted_cells or column.dtype.kind in "mM":
-        return
-    cells = pd.Series([*as_text(stored_values(column)), *fitted_cells], dtype=object)
-    # Times that are written in another way than the fit's are left to be read on their own.
-    with suppress(InputError):
-        times = decode_cells(cells, table.dated, table.reading["day_first"], notes=[])
-        if (times.dtype.kind == "M") == table.dated:
-            table.frame[column.name] = times.array[: len(column)]
+def _numbers_are_times(fitted: Panel, visits: dict[str, float]) -> bool:
+    """Whether a bare number can only be a time. Among BL, 1 and 2, or BL, V1 and V2, it cannot."""
+    numbers = (
+        (float(number), time)
+        for name, time in visits.items()
+        for number in re.findall(r"-?\d+(?:\.\d+)?", name)
+    )
+    return not fitted._reading.get("stored_visits") and all(a == b for a, b in numbers)
+
+
+def check_times(fitted: Panel, rows: Panel) -> None:
+    """Refuse a panel that the user built, if its times were read in another way than the fit's."""
+    before, now = spelling(fitted), spelling(rows)
+    other_unit = before.unit and not before.counts_in(now.unit, fitted.time_name)
+    other_form = before.form and now.form not in ("", "yyyymmdd", before.form)
+    if rows.dated != fitted.dated or other_unit or other_form:
+        raise before.refusal(now.example or decode_times(rows.time, rows.dated)[0], fitted.dated)
+    visits = _visits(fitted, rows._reading.get("visits"))
+    if "visits" not in rows._reading and not _numbers_are_times(fitted, visits):
+        raise InputError(
+            f"The fit's times were the visits {listed(visits, 20)}. Build the panel with "
+            f"time_order={visits}, or pass the DataFrame itself."
+        )
 
 
 def _visits(fitted: Panel, time_order: Any) -> dict[str, float]:

@@ -6,7 +6,7 @@ from fmflcm._exceptions import InputError
 from fmflcm._names import counted, listed, option
 from fmflcm._panel.covariates import label_note
 from fmflcm._panel.doubts import code_note, far_out, response_notes
-from fmflcm._panel.power import family_of, powered
+from fmflcm._panel.power import family_of, keeps_digits, powered
 from fmflcm._panel.rows import Rows, read_codes, read_numbers, without_missing
 from fmflcm._panel.table import Table
 from fmflcm._reading.numbers import as_text, is_missing
@@ -25,7 +25,20 @@ def read_response(
         )
     if power is not None and family is None:
         family = family_of(typed)
+        if family == "box-cox" and not keeps_digits(typed, power, family):
+            family = "unshifted"
+            table.notes.append(
+                f"The power {power:g} of '{name}' is fitted as y^a / a, since Box-Cox's "
+                "(y^a - 1) / a would lose its digits. That moves only the level of the curves and "
+                "the predictions."
+            )
     y = _transformed(typed, name, rows, log, power, family)
+    if fitting and power is not None and family and not keeps_digits(typed, power, family):
+        raise InputError(
+            f"The power {power:g} of '{name}' loses its digits. Divide the response by a number "
+            f"near its usual size, such as {np.median(np.abs(typed[typed != 0])):.0e}, or give "
+            f"{option('power')} a number nearer to 1."
+        )
     table.notes += code_note({name: typed})
     if fitting:
         if np.ptp(y) <= 4 * np.spacing(np.abs(y).max()):
@@ -48,14 +61,15 @@ def _transformed(
             f"being zero or negative: {rows.where(y <= 0)}. Declare such values with "
             f"{option('missing')}, or do without {option('log_response', 'True')}."
         )
-    if family == "box-cox" and (y <= 0).any():
+    if family in ("box-cox", "unshifted") and (y <= 0).any():
         raise InputError(
             f"The fit took a Box-Cox power of '{name}', which needs positive values, but it is "
             f"zero or negative in {rows.where(y <= 0)}. Correct these, or make them missing."
         )
     if power is None or family is None:
         return np.log(y) if log else y
-    y = powered(y, power, family)
+    with np.errstate(over="ignore"):
+        y = powered(y, power, family)
     if np.isinf(y).any():
         raise InputError(
             f"The power {power:g} of '{name}' is too large to hold in "
@@ -81,7 +95,7 @@ def read_weights(table: Table, rows: Rows) -> np.ndarray:
             f"A subject has one weight, but '{name}' changes within a subject in "
             f"{rows.where(changed)}. Give {option('weights')} a column such as its mean."
         )
-    table.notes += code_note({name: first}) if np.ptp(first) else []
+    table.notes += code_note({name: first}, measured=False) if np.ptp(first) else []
     return first
 
 

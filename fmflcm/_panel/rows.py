@@ -15,9 +15,6 @@ from fmflcm._reading.labels import off_the_scale, stored_values, without_declare
 from fmflcm._reading.numbers import as_text, split_numbers
 from fmflcm._reading.times import decode_times, read_times, time_label
 
-# So many of the times are kept as they were written, to show how those of new rows are meant.
-_WRITTEN_TIMES = 200
-
 
 def read_numbers(column: pd.Series, missing: Sequence[object]) -> np.ndarray:
     """A column that must hold numbers."""
@@ -76,6 +73,7 @@ def without_missing(table: Table, role: str) -> pd.Series:
     """A column of subjects, times or blocks, less the codes for a missing value.
 
     A declared number counts only if it is out of step: 9 may be "no answer", or the ninth wave.
+    One that was in step is noted as ordinary, since a few new rows could not show that.
     """
     column, missing = table.frame[table.roles[role]], table.missing
     if column.dtype.kind in "mM":
@@ -86,10 +84,13 @@ def without_missing(table: Table, role: str) -> pd.Series:
     numbers = split_numbers(cells)[0]
     declared = as_text(cells).isin(missing).to_numpy(bool)
     absent = declared.copy()
+    ordinary = table.reading.setdefault("ordinary", {}).setdefault(role, [])
     for i in np.flatnonzero(declared & ~np.isnan(numbers)):
-        absent[i] = _is_out_of_step(numbers[i], numbers[~declared])
+        absent[i] = numbers[i] not in ordinary and _is_out_of_step(numbers[i], numbers[~declared])
+        if not absent[i] and numbers[i] not in ordinary:
+            ordinary.append(float(numbers[i]))
     if len(kept := numbers[~declared]) > 2:
-        table.notes += code_note({str(column.name): kept})
+        table.notes += code_note({str(column.name): kept}, measured=False)
     return column.mask(absent[places]) if absent.any() else column
 
 
@@ -106,16 +107,20 @@ class Rows:
         notes, dated = table.notes, table.dated
         subject, time = (without_missing(table, role) for role in ("subject", "time"))
         self.owner, self._codes = read_codes(subject, notes, "subjects")
-        self._times, self.dated = read_times(time, dated, notes, table.reading["day_first"])
+        self._times, self.dated, spelling = read_times(
+            time, dated, notes, table.reading["day_first"]
+        )
         notes += label_note(time)
-        if time.dtype.kind == "O" or (self.dated and time.dtype.kind != "M"):
-            written = stored_values(time).dropna().drop_duplicates().head(_WRITTEN_TIMES)
-            table.reading["times"] = as_text(written).tolist()
+        if table.headings:
+            spelling = spelling._replace(
+                example=table.headings.example, unit=spelling.unit or table.headings.unit
+            )
+        table.reading.setdefault("time", spelling._asdict())
         if dated is not None and dated != self.dated:
             kind = "dates" if dated else "numbers"
             raise InputError(
-                f"The times in '{time.name}' are not {kind}, but {option('dated')} says they are, "
-                f"or the fit's times were {kind}. Correct them."
+                f"The times in '{time.name}' are not {kind}, but {option('dated')} says they are. "
+                "Correct them, or do without that option."
             )
         for column, bad in ((subject, self.owner < 0), (time, ~np.isfinite(self._times))):
             if (bad & usable).any():

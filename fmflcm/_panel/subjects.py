@@ -189,15 +189,13 @@ def _read(
     fitting: bool,
 ) -> Column:
     """The column `source` as a covariate would be read, under the fit's `name` for it."""
-    try:
-        return read_covariate(
-            name,
-            others[source],
-            np.arange(panel.n_observations),
-            missing=others.attrs.get("missing", ()),
-            categorical=fitting and source in others.attrs.get("categorical", ()),
-            levels={name: levels} if levels else None if fitting else {},
-            n_subjects=panel.n_subjects,
-        )
-    except InputError as error:
-        raise InputError(str(error).replace(option("covariates"), option("membership"))) from None
+    return read_covariate(
+        name,
+        others[source],
+        np.arange(panel.n_observations),
+        missing=others.attrs.get("missing", ()),
+        categorical=fitting and source in others.attrs.get("categorical", ()),
+        levels={name: levels} if levels else None if fitting else {},
+        n_subjects=panel.n_subjects,
+        argument="membership",
+    )

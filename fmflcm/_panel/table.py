@@ -1,18 +1,30 @@
 """From the table that the user gave to a long one, and the columns that have a role in it."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from fmflcm._exceptions import InputError
-from fmflcm._names import as_list, counted, find_name, folded, listed, look_alikes, option
+from fmflcm._names import (
+    as_list,
+    counted,
+    find_name,
+    folded,
+    listed,
+    look_alikes,
+    option,
+    plain_code,
+)
 from fmflcm._panel.covariates import cell_values
-from fmflcm._reading.dates import date_order
+from fmflcm._reading import wide
+from fmflcm._reading.dates import date_order, parse_dates
 from fmflcm._reading.labels import labels_of, stored_values
-from fmflcm._reading.numbers import as_codes, as_text, is_missing, split_numbers
-from fmflcm._reading.wide import lengthen, looks_wide
+from fmflcm._reading.numbers import as_codes, as_text, dotted_twins, is_missing, split_numbers
+from fmflcm._reading.times import Spelling, read_times
+from fmflcm._reading.unread import constant_note, pandas_advice, stray_note
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -50,6 +62,11 @@ def visit_times(time_order: Sequence[object] | Mapping[Any, float] | None) -> di
     return dict(zip(names, times.tolist(), strict=True))
 
 
+def _without_midnight(text: pd.Series) -> pd.Series:
+    """Text in which a date is written as it would be typed."""
+    return text.str.replace(r"^(\d{4}-\d\d-\d\d) 00:00:00$", r"\1", regex=True)
+
+
 class Table:
     """A table on its way to one row for each subject and time.
 
@@ -82,8 +99,12 @@ class Table:
         self.categorical: list[str] = []
         self.notes: list[str] = []
         self.account: list[str] = []
+        self.left_out: list[str] = []
+        self._constant: list[str] = []
+        # How the names of a wide table's columns wrote the times.
+        self.headings: Spelling | None = None
         # `read_table` leaves word of the options that its cells no longer show.
-        self.reading: dict[str, Any] = dict(frame.attrs.get("fmflcm", {}))
+        self.reading: dict[str, Any] = deepcopy(frame.attrs.get("fmflcm", {}))
         self.reading["missing"] = [*dict.fromkeys(self.reading.get("missing", []) + self.missing)]
         if day_first is not None:
             self.reading["day_first"] = day_first
@@ -112,24 +133,61 @@ class Table:
         """A column's numbers or text, with NaN where it is missing."""
         return cell_values(self.frame[name], self.missing, name in self.categorical)
 
-    def select(self, choices: dict[str, list[str]]) -> None:
-        """Keep the rows with a chosen value in each column. A label or its value will do."""
+    def note_codes(self, name: str) -> None:
+        """Remember a column of codes that new rows must not give as numbers."""
+        if dotted_twins(self.frame[name]):
+            self.reading["dotted"] = sorted({*self.reading.get("dotted", ()), name})
+
+    def select(self, choices: dict[str, list[str]], inherited: Collection[str] = ()) -> None:
+        """Keep the rows with a chosen value in each column. A label or its value will do.
+
+        Of the values that a column has `inherited` from a fit, new rows need only one.
+        """
         self.reading["where"] = choices
         for name, values in choices.items():
             column = self.frame[self.find(name, "where")]
-            text, stored = as_text(column), as_text(stored_values(column))
+            self.note_codes(str(column.name))
+            text, stored = (_without_midnight(as_text(c)) for c in (column, stored_values(column)))
             known = [*dict.fromkeys([*text.unique(), *stored.unique()])]
+            values = [self._as_cell(value, column) for value in values]
+            if name in inherited:
+                if not (found := [v for v in values if folded(v) in map(folded, known)]):
+                    raise InputError(
+                        f"The fit kept only the rows whose '{name}' is {listed(values)}, and no "
+                        f"new row is such a one. To predict others, choose them with "
+                        f"{option('where')}, as in '{name}={known[0]}'."
+                    )
+                values = found
             chosen = [find_name(value, known, "where", "value") for value in values]
+            others = [value for value in known if value not in chosen]
+            for value in chosen:
+                alike = [other for other in others if plain_code(other) == plain_code(value)]
+                self.notes += look_alikes(column.name, [value, *alike], "values")
             kept = (text.isin(chosen) | stored.isin(chosen)).to_numpy(bool)
             if not kept.all():
-                self.account.append(
+                self.left_out.append(
                     f"Rows left out because {column.name} is not {' or '.join(chosen)}: "
                     f"{(~kept).sum():,} of {len(kept):,}"
                 )
                 self.frame = self.frame[kept]
+        self.account += self.left_out
 
-    def lengthen(self, variables: dict[str, str], series: str | None, visits: list[str]) -> None:
-        """Make a wide table long."""
+    def _as_cell(self, value: str, column: pd.Series) -> str:
+        """A value as the column shows it, since a date may be typed in many ways."""
+        cell = as_text(pd.Series([value], name=column.name))
+        if column.dtype.kind == "M":
+            date = parse_dates(cell, self.reading.get("day_first"), dated=True)
+            cell = cell if date is None else as_text(date)
+        return str(_without_midnight(cell)[0])
+
+    def lengthen(
+        self,
+        series: str | None,
+        visits: list[str],
+        variables: dict[str, str] | None = None,
+        response: str | None = None,
+    ) -> None:
+        """Make a wide table long. A fit may give its `variables` and its `response`."""
         if len(repeated := self.frame.columns[self.frame.columns.duplicated()]):
             raise InputError(
                 f"More than one column is named '{repeated[0]}'. Rename or remove the extras."
@@ -138,12 +196,33 @@ class Table:
         if series is not None:
             series = self.find(series, "series")
             self.notes += look_alikes(series, as_text(self.frame[series]).unique(), "variables")
-        self.frame = lengthen(self.frame, subject, time, variables, series, visits, self.account)
+        names = [name for name in self.frame if name not in (subject, series)]
+        response = response or self.roles.get("response")
+        try:
+            variables = variables or wide.find_variables(names, response, visits)
+            groups, self.headings = wide.find_headings(names, time, variables, visits)
+            headings = [heading for group in groups.values() for heading in group]
+            if "response" in self.roles and not visits:
+                # An unreadable time is a fault of the columns' names, and so needs their advice.
+                cells = pd.Series([heading.time for heading in headings], name=time)
+                read_times(cells, self.dated, day_first=self.reading.get("day_first"))
+        except InputError as error:
+            advice = pandas_advice(names, subject, time, response or "value")
+            raise InputError(f"{error} {advice}") from None
+        used = {heading.column for heading in headings}
+        for stem, group in groups.items():
+            if series or folded(variables[stem]) == folded(response):
+                others = [name for name in names if name not in used]
+                self.notes += stray_note(stem, variables[stem], group[-1].column, others)
+        self.frame = wide.lengthen(
+            self.frame, subject, time, groups, variables, series, self.account
+        )
         self.reading |= {"variables": variables, "series": series}
+        self._constant = [name for name in names if name not in used]
 
     def refuse_wide(self, response: str | None) -> None:
         time = self.roles["time"]
-        if not self.present([time]) and (columns := looks_wide(list(self.frame), response)):
+        if not self.present([time]) and (columns := wide.looks_wide(list(self.frame), response)):
             raise InputError(
                 f"There is no column '{time}', and the table looks wide, with a column for each "
                 f"time: {listed(columns, 3)}. If it is, add {option('wide', 'True')}."
@@ -157,6 +236,8 @@ class Table:
             raise InputError(f"Give different columns to {', '.join(map(option, self.roles))}.")
         self.categorical = [self.find(name, "categorical") for name in as_list(categorical)]
         self.reading["categorical"] = self.categorical
+        for name in (self.roles["subject"], *self.categorical):
+            self.note_codes(name)
         if self.reading.get("day_first") is None:
             self.reading["day_first"] = date_order(self.frame[self.roles["time"]])
         self.reading["labels"] = {
@@ -168,29 +249,39 @@ class Table:
     def order_visits(self, visits: dict[str, float]) -> None:
         """Put each named visit's time in place of its name."""
         name = self.roles["time"]
-        text = as_text(self.frame[name])
-        by_name = {folded(visit): time for visit, time in visits.items()}
+        self.note_codes(name)
+        text = _without_midnight(as_text(self.frame[name]))
+        names = _without_midnight(as_text(pd.Series(list(visits))))
+        by_name = dict(zip(map(folded, names), visits.values(), strict=True))
         times = text.astype(object).map({cell: by_name.get(folded(cell)) for cell in text.unique()})
         is_unlisted = times.isna().to_numpy() & ~is_missing(text, self.missing)
         if is_unlisted.any():
             raise InputError(
                 f"'{name}' has {listed(text[is_unlisted].unique())}, which {option('time_order')} "
-                f"does not list. List every visit, or choose some with {option('where')}."
+                f"does not list: it has {listed(visits, 20)}. List every visit, or choose some "
+                f"with {option('where')}."
             )
         sizes = {visit: counted((times == time).sum(), "row") for visit, time in visits.items()}
         shown = (f"{visit} = {time:g} ({sizes[visit]})" for visit, time in visits.items())
         self.account.append(f"Visits: {', '.join(shown)}")
-        self.frame = self.frame.assign(**{name: times.to_numpy(float)})
         self.reading["visits"] = visits
+        self.reading["stored_visits"] = bool(labels_of(self.frame[name]))
+        self.frame = self.frame.assign(**{name: times.to_numpy(float)})
 
     def default_covariates(self) -> list[str]:
         """The columns with no role, but for the keys and names that a published table repeats."""
         chosen = [name for name, values in self.reading["where"].items() if len(values) == 1]
         taken = {*self.roles.values(), *self.present(chosen)}
         names = [name for name in self.frame if name not in taken]
-        if "variables" in self.reading and (aliases := list(filter(self._names_subject, names))):
+        if self.headings is None:
+            return names
+        if aliases := list(filter(self._names_subject, names)):
             self.account.append(f"Left out as naming the subject: {listed(aliases, quote=False)}")
-            return [name for name in names if name not in aliases]
+            names = [name for name in names if name not in aliases]
+        constant = [name for name in names if name in self._constant]
+        variables = [name for name in names if name not in self._constant]
+        visits = list(self.reading.get("visits", ()))
+        self.notes += constant_note(constant, variables, visits, self.headings.example)
         return names
 
     def _names_subject(self, name: str) -> bool:

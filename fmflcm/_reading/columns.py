@@ -14,6 +14,7 @@ from fmflcm._reading.dates import date_order, parse_dates
 from fmflcm._reading.labels import labels_of, without_declared
 from fmflcm._reading.numbers import (
     as_text,
+    dotted_twins,
     is_missing,
     mark_notes,
     parse_numbers,
@@ -39,7 +40,8 @@ def _plain_numbers(column: pd.Series) -> np.ndarray | None:
 
     # Three digits after every point might be thousands.
     sure = has(r"^-?0\.|\.(\d?\d?|\d{4,})$") or not has(rf"\.|^({_CODE})$")
-    return numbers if sure else None
+    may_be_codes = has(r"\.\d+0$") and not has("^-") and dotted_twins(column)
+    return numbers if sure and not may_be_codes else None
 
 
 def _compact(numbers: np.ndarray) -> pd.Series:
@@ -95,6 +97,10 @@ def _as_numbers(cells: _Cells, mark: str, missing: Sequence[object], notes: list
             f"Only some numbers in '{text.name}' have a % sign, which was dropped, as in "
             f"'{text[percent].iloc[0]}'. Check that the others are percentages too."
         )
+    if not (numbers < 0).any() and dotted_twins(text):
+        # As text they stay different codes, and a panel that wants numbers still reads them.
+        pointed = text.str.translate(str.maketrans(",.", ".,")) if mark == "," else text
+        return _as_strings(pointed, np.isnan(numbers) & ~unread)
     if unread.any():
         # The words stay, for the panel to name if the column is used.
         return pd.Series(numbers, dtype=object).mask(unread, text.astype(object))
@@ -127,37 +133,42 @@ def typed_columns(
     day_first: bool | None,
     missing: Sequence[object],
     text: Collection[str],
+    times: Collection[str],
     notes: list[str],
 ) -> pd.DataFrame:
-    """The frame with its text read as numbers or dates, wherever that is what it holds."""
+    """The frame with its text read as numbers or dates, wherever that is what it holds.
+
+    A code for a missing value, such as -1, may be an ordinary time, so `times` keep theirs.
+    """
     columns, numeric = [column for _, column in frame.items()], {}
     file_marks: set[str] = set()
     date_orders = {day_first}
+    codes = [() if column.name in times else missing for column in columns]
     # By position, since names may repeat.
     for j, column in enumerate(columns):
         if column.name in text:
             strings = as_text(column)
             columns[j] = _as_strings(strings, (strings == "").to_numpy(bool))
         elif labels_of(column):
-            columns[j] = without_declared(column, missing)
+            columns[j] = without_declared(column, codes[j])
         elif column.dtype.kind in "iuf":
-            values = without_codes(column.to_numpy(float, na_value=np.nan), missing)
+            values = without_codes(column.to_numpy(float, na_value=np.nan), codes[j])
             if column.dtype.kind != "f" and (np.abs(values) >= 2**53).any():
                 # As floats, long codes would lose their last digits.
                 columns[j] = column.convert_dtypes().mask(np.isnan(values))
             elif np.isnan(values).any():
                 columns[j] = pd.Series(values)
         elif isinstance(column.dtype, pd.CategoricalDtype):
-            columns[j] = column.mask(as_text(column).isin([str(code) for code in missing]))
+            columns[j] = column.mask(as_text(column).isin([str(code) for code in codes[j]]))
         elif column.dtype.kind == "O" and (plain := _plain_numbers(column)) is not None:
-            columns[j] = _compact(without_codes(plain, missing))
+            columns[j] = _compact(without_codes(plain, codes[j]))
             if (np.modf(plain)[0] != 0).any(where=np.isfinite(plain)):
                 file_marks.add(".")
         elif column.dtype == object and (seconds := _seconds(column)) is not None:
             columns[j] = seconds
             notes.append(seconds_note([column.name]))
         elif column.dtype.kind == "O":
-            cells = _Cells(column, missing)
+            cells = _Cells(column, codes[j])
             is_code = cells.text[~cells.absent].str.fullmatch(_CODE).any() and not cells.marks
             if cells.is_numeric and not is_code:
                 numeric[j] = cells
@@ -166,13 +177,13 @@ def typed_columns(
                 date_orders.add(date_order(cells.text))
             else:
                 # "NA" may be Namibia, so among words only blanks and declared codes are missing.
-                declared = cells.text.isin(["", *map(str, missing)]).to_numpy(bool)
+                declared = cells.text.isin(["", *map(str, codes[j])]).to_numpy(bool)
                 columns[j] = _as_strings(cells.typed, declared)
     notes += mark_notes((cells.typed for cells in numeric.values()), missing)
     file_marks |= {mark for cells in numeric.values() for mark in cells.marks}
     for j, cells in numeric.items():
         mark = decimal or cells.decimal_mark(file_marks, separator)
-        columns[j] = _as_numbers(cells, mark, missing, notes)
+        columns[j] = _as_numbers(cells, mark, codes[j], notes)
     typed = pd.DataFrame(dict(enumerate(columns))).set_axis(frame.columns, axis=1)
     # The cells no longer show these, and a panel needs them to read new rows in the same way.
     date_orders.discard(None)

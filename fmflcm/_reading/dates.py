@@ -1,14 +1,14 @@
 """The ways in which times are written: 31/03/2010, 201812, 2010Q1, Nov-19, 2007-08, Visit 1.
 
 A month, quarter or week stands for its first day, and a span of years for its first year. Each
-reading gives what every distinct cell means, or nothing, and a caution if it was a guess.
+reading gives what every distinct cell means, or nothing.
 """
 
 import re
 import warnings
 from collections.abc import Callable
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,10 +18,25 @@ from fmflcm._exceptions import InputError
 from fmflcm._names import option
 from fmflcm._reading.numbers import as_text, is_missing
 
-Reading = tuple[dict[Any, Any], str]
+
+class Reading(NamedTuple):
+    """The `meaning` of each cell, a `caution` if that was a guess, and what had to be settled: the
+    `form` of coded dates, or the `unit` of numbered times."""
+
+    meaning: dict[Any, Any]
+    caution: str = ""
+    form: str = ""
+    unit: str = ""
+
+
+# Saved results hold these names, and those of the forms of digits below.
+SHORT_YEARS, SERIAL, SPANS = "two-digit years", "serial", "span of years"
+BASELINE = ("baseline", "bl")
+_UNITS = {"yr": "year", "mo": "month", "wk": "week", "hr": "hour", "min": "minute"}
 
 _AS_DATES = "dated=True (--dated)"
 _AS_NUMBERS = "If they are plain numbers, say so with dated=False (--no-dated)."
+_MAY_BE_MONTHS = f"They seem to be spans of years. If they are months, give {_AS_DATES}."
 _YEAR = r"(?P<year>(?:1[89]|20)\d\d)"
 _NAME = r"(?P<name>jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _GAP = "[-/:_ ]?"
@@ -51,17 +66,18 @@ _SHORT = [
     rf"{part}[-/ ']{{0,2}}(?P<short>\d\d)" for part in (_NAME, _PARTS[0], "(?P<quarter>[1-4])q")
 ]
 _DAY = r"(?P<month>\d\d)(?P<day>\d\d)"
-_DIGITS = [
-    rf"{_YEAR}(?P<month>\d\d)",
-    rf"{_YEAR}{_DAY}(?:(?P<hour>\d\d)(?P<minute>\d\d)?(?P<second>\d\d)?)?",
-]
+_DIGITS = {
+    "yyyymm": rf"{_YEAR}(?P<month>\d\d)",
+    "yyyymmdd": rf"{_YEAR}{_DAY}(?:(?P<hour>\d\d)(?P<minute>\d\d)?(?P<second>\d\d)?)?",
+}
 # Plain numbers take these forms more easily, so they count only if they run over a new year.
-_DIGITS_OVER_YEARS = [
-    rf"{_YEAR}\.?(?P<quarter>[1-4])",
-    rf"{_YEAR}\.(?P<month>0[1-9]|1[0-2])",
-    rf"{_YEAR}(?P<week>\d\d)",
-    rf"{_YEAR}(?P<of_year>[0-3]\d\d)",
-]
+_DIGITS_OVER_YEARS = {
+    "yyyyq": rf"{_YEAR}(?P<quarter>[1-4])",
+    "yyyy.q": rf"{_YEAR}\.(?P<quarter>[1-4])",
+    "yyyy.mm": rf"{_YEAR}\.(?P<month>0[1-9]|1[0-2])",
+    "yyyyww": rf"{_YEAR}(?P<week>\d\d)",
+    "yyyyddd": rf"{_YEAR}(?P<of_year>[0-3]\d\d)",
+}
 _DIGITS_IN_DOUBT = [
     rf"(?P<month>\d\d?){_YEAR}",
     rf"(?P<day>\d\d?)(?P<month>\d\d){_YEAR}",
@@ -202,44 +218,78 @@ def first_years(cells: list[str], sure: bool) -> dict[str, float]:
     return years if is_spans else {}
 
 
-def _numbered(cells: list[str]) -> dict[str, float]:
+def plain_minus(text: str) -> str:
+    """Text with a hyphen for the minus sign of a typesetter, and for a dash before a digit."""
+    return re.sub(r"−|(?<!\d)–(?=\d)", "-", text)
+
+
+def unit_name(word: str) -> str:
+    """One name for "Weeks", "week_" and "wk". A single letter may mean several units, and stays."""
+    word = word.lower().strip("_. ")
+    word = word.removesuffix("s") or word
+    return _UNITS.get(word, word)
+
+
+def numbered(cells: list[str]) -> Reading:
     """Numbers under one word, as in "Week 4" or "6 months". A baseline is 0."""
+    form = r"""
+        (?P<before> [^\W\d]\D*? )??
+        (?P<number> (?: ^- | (?<=[ _])- )? \d+ (?:\.\d+)? )    # the hyphen of V-1 is no sign
+        [ ]? (?P<after> [^\W\d]* )
+    """
     numbers, wordings = {}, set()
     for cell in cells:
-        found = re.fullmatch(
-            r"([^\W\d]\D*?)??((?:(?<= )-)?\d+(?:\.\d+)?) ?([^\W\d]*)", cell.lower()
-        )
-        if found:
-            numbers[cell] = float(found[2])
-            wordings.add(((found[1] or "").strip(), found[3].removesuffix("s")))
-        elif cell.lower() not in ("baseline", "bl"):
-            return {}
+        if found := re.fullmatch(form, plain_minus(cell), re.VERBOSE):
+            numbers[cell] = float(found["number"])
+            wordings.add((unit_name(found["before"] or ""), unit_name(found["after"])))
+        elif cell.lower() not in BASELINE:
+            return Reading({})
     # FY99 comes before FY00, and M201812 is no count.
     values = set(numbers.values())
     wraps = 99 in values and any(re.search(r"\D00$", cell) for cell in cells)
     is_code = wraps or max(values, default=0) > 1e5
-    if len(wordings) != 1 or is_code:
-        return {}
-    if len(numbers) < len(cells) and not 0 < min(values) < 1000:
-        return {}
-    return dict.fromkeys(cells, 0.0) | numbers
+    if len(wordings) > 1 or is_code:
+        return Reading({})
+    if len(numbers) < len(cells) and not 0 < min(values, default=1) < 1000:
+        return Reading({})
+    caution = "The curves take these numbers as the distances between the times."
+    unit = " ".join(min(wordings, default=())).strip()
+    return Reading(dict.fromkeys(cells, 0.0) | numbers, caution, unit=unit)
+
+
+def worded_dates(cells: list[str]) -> Reading:
+    """Dates such as 2010Q1 or Nov-19."""
+    if dates := _dates(cells, _WORDED):
+        return Reading(dates)
+    caution = "If the two digits are not those years, write the dates in full."
+    return Reading(_dates(cells, _SHORT), caution, SHORT_YEARS)
 
 
 def from_text(cells: list[str], dated: bool | None) -> Reading:
     """What the distinct cells of a column of text mean."""
     if not dated and (years := first_years(cells, sure=dated is False)):
-        return years, f"They seem to be spans of years. If they are months, give {_AS_DATES}."
-    if dates := _dates(cells, _WORDED):
-        return dates, ""
-    if dates := _dates(cells, _SHORT):
-        return dates, "If the two digits are not those years, write the dates in full."
-    return _numbered(cells), "The curves take these numbers as the distances between the times."
+        return Reading(years, _MAY_BE_MONTHS, unit=SPANS)
+    dates = worded_dates(cells)
+    return dates if dates.meaning else numbered(cells)
+
+
+def from_digits(numbers: list[float], form: str) -> dict[float, datetime]:
+    """Numbers as dates of the named form, or nothing if any is not of that form."""
+    if form == SERIAL:
+        if not all(0 < day < 100_000 for day in numbers):
+            return {}
+        return {day: _SHEET_EPOCH + timedelta(seconds=round(day * 86_400)) for day in numbers}
+    decimals = len(form.partition(".")[2])
+    pattern = (_DIGITS | _DIGITS_OVER_YEARS).get(form)
+    if pattern is None or any(round(number, decimals) != number for number in numbers):
+        return {}
+    return _dates(numbers, [pattern], f"{{:.{decimals}f}}".format)
 
 
 def from_numbers(numbers: np.ndarray, dated: bool | None, name: object) -> Reading:
     """What the distinct, sorted numbers of a column mean, if they are codes."""
     if dated is False or not len(numbers) or numbers[0] < 1800:
-        return {}, ""
+        return Reading({})
     cells, whole = numbers.tolist(), not (numbers % 1).any()
     # 2010.1 is a first quarter among tenths, and October among hundredths.
     digits = 0 if whole else next((n for n in (1, 2) if (numbers.round(n) == numbers).all()), 6)
@@ -248,9 +298,9 @@ def from_numbers(numbers: np.ndarray, dated: bool | None, name: object) -> Readi
     in_step = len(cells) > 2 and set(np.diff(numbers) % (101 if numbers[0] < 1e6 else 10001)) == {0}
     if not dated and in_step and first_years(spans, sure=False):
         # 200708, 200809 and so on rise in even steps, and so serve as they are.
-        return {}, f"They seem to be spans of years. If they are months, give {_AS_DATES}."
+        return Reading({}, _MAY_BE_MONTHS)
     # 201101, 201102 and so on are months, though they could be days of November 2020.
-    plain = dated or (len(set(numbers % 100)) > 1 and _dates(cells, _DIGITS, spell))
+    plain = dated or (len(set(numbers % 100)) > 1 and _dates(cells, [*_DIGITS.values()], spell))
     is_long = len(cells) > 2 and numbers[-1] > 1e5
     if not plain and is_long and _dates(cells, _DIGITS_IN_DOUBT, spell):
         raise InputError(
@@ -258,12 +308,14 @@ def from_numbers(numbers: np.ndarray, dated: bool | None, name: object) -> Readi
             f"Write them year first and in full, as in 2010-03-31. {_AS_NUMBERS}"
         )
     several = dated or (len(cells) > 2 and spell(cells[0])[:4] != spell(cells[-1])[:4])
-    if dates := _dates(cells, _DIGITS + (_DIGITS_OVER_YEARS if several else []), spell):
-        return dates, _AS_NUMBERS
+    for form in _DIGITS | (_DIGITS_OVER_YEARS if several else {}):
+        if len(form.partition(".")[2]) == digits and (dates := from_digits(cells, form)):
+            return Reading(dates, _AS_NUMBERS, form)
     if _SHEET_DAYS[0] <= numbers[0] and numbers[-1] <= _SHEET_DAYS[1]:
-        dates = {day: _SHEET_EPOCH + timedelta(seconds=round(day * 86_400)) for day in cells}
-        return dates if dated else {}, (
+        dates = from_digits(cells, SERIAL)
+        caution = (
             f"They look like a spreadsheet's serial dates, with {cells[0]:g} for "
             f"{dates[cells[0]]:%Y-%m-%d}. To read them so, give {_AS_DATES}."
         )
-    return {}, ""
+        return Reading(dates, caution, SERIAL) if dated else Reading({}, caution)
+    return Reading({})

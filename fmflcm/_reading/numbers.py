@@ -33,6 +33,17 @@ def as_text(column: pd.Series) -> pd.Series:
     return text.str.strip(" \t\r\n\0")
 
 
+def dotted_twins(column: pd.Series) -> list[str]:
+    """Two cells such as 1.1 and 1.10, which differ as codes but not as numbers, or none."""
+    if column.dtype.kind != "O":
+        return []
+    cells = pd.Series(as_text(column).unique())
+    dotted = cells[cells.str.fullmatch(r"\d+[.,]\d*[1-9]0*")]
+    numbers = dotted.str.rstrip("0")
+    again = numbers[numbers.duplicated()]
+    return sorted(dotted[numbers == again.iloc[0]])[:2] if len(again) else []
+
+
 def is_missing(text: pd.Series, codes: Sequence[object] = ()) -> np.ndarray:
     """Where text is empty, a usual word for a missing value, or a declared code."""
     words = _MISSING_WORDS + [str(code).strip().lower() for code in codes]

@@ -4,7 +4,7 @@ import codecs
 import os
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import pandas as pd
 
 from fmflcm._exceptions import FMFLCMWarning, InputError
 from fmflcm._memory import free_memory
-from fmflcm._names import as_list, find_name, option
+from fmflcm._names import as_list, find_name, folded, option
 from fmflcm._reading import formats
 from fmflcm._reading.columns import typed_columns
 from fmflcm._reading.delimited import decode, split_cells
@@ -54,9 +54,9 @@ def read_table(
 
     A title above the header, empty rows, and notes or totals below are left out. ``1,234`` is
     read as 1234, ``12%`` as 12 and ``(0.4)`` as −0.4. Among numbers, ``NA``, ``.``, ``:``,
-    ``Suppressed`` and the like are missing. Codes with a leading zero stay text, and Eurostat's
-    joined keys become columns. The options are needed only where a file is ambiguous, and then
-    the error names the one that settles it.
+    ``Suppressed`` and the like are missing. A column with a leading zero, or with both ``1.1`` and
+    ``1.10``, stays text, and Eurostat's joined keys become columns. The options are needed only
+    where a file is ambiguous, and then the error names the one that settles it.
 
     Parameters
     ----------
@@ -90,15 +90,36 @@ def read_table(
     InputError
         If the file cannot be read, or could be read in two ways.
     """
+    return read_file(path, sheet, header, encoding, separator, decimal, day_first, missing, text)
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    sheet: str | None = None,
+    header: int | None = None,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    missing: Iterable[object] = (),
+    text: Iterable[str] = (),
+    codes: Collection[str] = (),
+    time: str | None = None,
+) -> pd.DataFrame:
+    """`read_table`, which also keeps as typed those of the columns `codes` that the file has, and
+    leaves it to the panel to judge what is missing in the column `time`."""
     if decimal not in (None, ".", ","):
         raise InputError(f"{option('decimal')} must be '.' or ','.")
     notes: list[str] = []
     cells, separator = read_cells(path, sheet, encoding, separator, notes)
     if isinstance(cells, dict):
-        cells = find_table(cells, header, notes)
+        with _naming_damage(Path(path).name, "tabular"):
+            cells = find_table(cells, header, notes)
     elif header not in (None, 1):
         notes.append(f"The file stores its column names, so {option('header')} was not used.")
     names = [str(label).strip() for label in cells.columns]
+    as_typed = {find_name(name, names, "text") for name in as_list(text)}
+    as_typed |= {name for name in names if folded(name) in map(folded, codes)}
     with _naming_damage(Path(path).name, "tabular"):
         frame = typed_columns(
             cells.set_axis(names, axis=1).reset_index(drop=True),
@@ -106,11 +127,12 @@ def read_table(
             decimal=decimal,
             day_first=day_first,
             missing=as_codes(missing),
-            text={find_name(name, names, "text") for name in as_list(text)},
+            text=as_typed,
+            times={name for name in names if time and folded(name) == folded(time)},
             notes=notes,
         )
     for note in notes:
-        warnings.warn(note, FMFLCMWarning, stacklevel=2)
+        warnings.warn(note, FMFLCMWarning, stacklevel=3)
     return frame
 
 
@@ -165,7 +187,7 @@ def _naming_damage(name: str, kind: str) -> Iterator[None]:
         reason = " ".join(str(error).split())[:160] or type(error).__name__
         remedy = f"Save it again as a {_FORMATS} file."
         if isinstance(error, MemoryError):
-            remedy = "It is damaged, or too large for the memory that is free."
+            remedy = "It is damaged, or too large for the memory that is free: save fewer columns."
         elif isinstance(error, UnicodeError) or "encoding" in reason:
             remedy = f"Give its {option('encoding')}, such as 'cp1252', or save it again."
         raise InputError(f"Cannot read '{name}' as {kind} data ({reason}). {remedy}") from error

@@ -1,125 +1,29 @@
 """Wide tables, with a column for each time or for each variable and time, made long."""
 
-import re
-from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from fmflcm._exceptions import InputError
-from fmflcm._names import counted, find_name, folded, listed, option, without_zeros
-from fmflcm._reading.dates import ALIAS, PERIOD
+from fmflcm._memory import free_memory
+from fmflcm._names import counted, find_name, folded, listed, option
+from fmflcm._reading.headings import Heading, group_by_stem, split_name, stems_in_style
 from fmflcm._reading.labels import labels_of, stored_values, with_labels
 from fmflcm._reading.numbers import as_text, is_missing
+from fmflcm._reading.times import Spelling
+from fmflcm._reading.unread import named_like
 
-_GAP = r"[-_.:/ ]+"
-# The words that may stand before or after the number of a time, as in bmi_w1 and bmi_6m.
-_UNIT = r"(?:wave|visit|time|round|year|yr|month|mo|week|wk|day|hour|hr|min|fu|[wvtrymdh])s?"
-_NUMBER = r"\d{4}\.\d\d?|(?:(?<=[_ ])-)?\d+(?:(?<=[_. ]\d)\.\d\d?|(?<=[_. ]\d\d)\.\d\d?)?"
-_WORD_START = r"(?:(?<![a-z\d])|(?-i:(?<=[a-z])(?=[A-Z])))"
-# The ways to name a column, in the order in which they are tried.
-_FORMS = [
-    # 2010Q1, bmi.2010-03, and R's X1.22.20
-    rf"(?P<stem>.*?)(?:{_GAP})?[(\[]?(?:{_WORD_START}|(?<!\d)(?=\d{{4}})|(?-i:(?<=^X)))"
-    rf"(?P<time>{PERIOD})[)\]]?",
-    # 2010 bmi
-    rf"(?P<time>{PERIOD}|\d{{4}}){_GAP}(?P<stem>[^\W\d].*)",
-    # 2010, 6m
-    rf"(?P<stem>)(?P<time>-?\d+(?:\.\d+)?) ?(?P<unit>{_UNIT})?",
-    # bmi_w1, bmi.2010, bmi_6m
-    rf"(?P<stem>.+?)(?:{_GAP})??[(\[]?(?:{_WORD_START}(?P<unit>{_UNIT})[_. ]?)?"
-    rf"(?P<time>{_NUMBER})(?:[_. ]?(?P<after>{_UNIT}))?[)\]]?",
-    # bmi_baseline
-    rf"(?P<stem>.*?)(?:^|{_GAP})(?P<time>baseline|bl)",
-    # w1_bmi
-    rf"(?P<unit>{_UNIT})?[_. ]?(?P<time>\d+|baseline){_GAP}(?P<stem>.+)",
-    # r1bmi
-    r"(?P<unit>[wrt])(?P<time>\d+)(?P<stem>\D.*)",
-]
-
-
-class Heading(NamedTuple):
-    """The name of a column in its parts: "bmi_w1" has the stem "bmi", time "1" and unit "w"."""
-
-    column: str
-    stem: str
-    time: str
-    unit: str
-
-    @property
-    def key(self) -> str:
-        """The time without letter case or padding, so that "01" is "1"."""
-        return without_zeros(folded(self.time))
-
-    @property
-    def is_dated(self) -> bool:
-        """Whether the time is a year or a date, which unlike 1 or 2 can mean little else."""
-        return len(self.time) >= 4
-
-    @property
-    def style(self) -> str:
-        """All that is neither stem nor time, such as "_w"."""
-        return self.column.replace(self.stem, "", 1).replace(self.time, "", 1).lower()
-
-
-def _split_name(name: str, visits: Sequence[str] = ()) -> Heading | None:
-    """The parts of a name, if it holds a time or, where `visits` are named, one of them."""
-    forms = _FORMS
-    if visits:
-        visit = f"(?P<time>{'|'.join(map(re.escape, visits))})"
-        forms = [rf"(?P<stem>.*?)(?:^|{_GAP}){visit}", rf"{visit}{_GAP}(?P<stem>.+)"]
-    for form in forms:
-        if found := re.fullmatch(form, re.sub(ALIAS, "", name), re.IGNORECASE):
-            parts = found.groupdict("")
-            unit = (parts.get("unit") or parts.get("after", "")).lower().rstrip("s")
-            return Heading(name, parts["stem"].strip(), parts["time"], unit)
-    return None
-
-
-def _split_known(stem: str, name: str, visits: Sequence[str]) -> Heading | None:
-    """The parts of a name that starts or ends with a known stem, which may look like a time."""
-    size = len(stem)
-    # "co2010" is co in 2010, and not co2 at the time 010.
-    if name.lower().startswith(stem) and not re.match(r"0\d\d", name[size:]):
-        spelt, masked = name[:size], f"stem{name[size:]}"
-    elif name.lower().endswith(stem):
-        spelt, masked = name[-size:], f"{name[:-size]}stem"
-    else:
-        return None
-    heading = _split_name(masked, visits)
-    if heading is None or heading.stem != "stem":
-        return None
-    return heading._replace(column=name, stem=spelt)
-
-
-def _group_by_stem(
-    names: Sequence[str], visits: Sequence[str], stems: Collection[str]
-) -> dict[str, list[Heading]]:
-    """The headings that hold a time, by their stems without letter case.
-
-    The known `stems` come first, since "pm2.5.2011" alone could be pm2 in May 2011.
-    """
-    longest_first = sorted(filter(None, stems), key=len, reverse=True)
-    groups: dict[str, list[Heading]] = {}
-    for name in names:
-        inside = (stem for stem in longest_first if stem in name.lower())
-        known = filter(None, (_split_known(stem, name, visits) for stem in inside))
-        if heading := next(known, None) or _split_name(name, visits):
-            groups.setdefault(folded(heading.stem), []).append(heading)
-    for stem, group in groups.items():
-        if stem[-1:].isdigit():
-            # Beside x1_w1, the column x12 is another covariate, and not x1 at the time 2.
-            groups[stem] = [heading for heading in group if heading.style] or group
-    return groups
+# About the bytes that a panel takes on its way, for each cell of the long table and for each row.
+_CELL_BYTES, _ROW_BYTES = 24, 250
 
 
 def looks_wide(names: Sequence[str], response: str | None) -> list[str]:
     """Columns that suggest a wide table: the response's, or bare times, or three with years."""
-    heading = _split_name(response or "")
+    heading = split_name(response or "")
     stems = {folded(response or ""), folded(heading.stem) if heading else "", ""}
-    for stem, group in _group_by_stem(names, (), stems).items():
+    for stem, group in group_by_stem(names, (), stems).items():
         has_years = len(group) > 2 and all(heading.is_dated for heading in group)
         if len(group) > 1 and (stem in stems or has_years):
             return [heading.column for heading in group]
@@ -127,7 +31,7 @@ def looks_wide(names: Sequence[str], response: str | None) -> list[str]:
 
 
 def find_variables(
-    names: Sequence[str], response: str | None, visits: Sequence[str], notes: list[str]
+    names: Sequence[str], response: str | None, visits: Sequence[str]
 ) -> dict[str, str]:
     """The name of each variable that has a column for each time, by its stem.
 
@@ -136,7 +40,7 @@ def find_variables(
     """
 
     def repeated(stems: Collection[str]) -> dict[str, list[Heading]]:
-        groups = _group_by_stem(names, visits, stems)
+        groups = group_by_stem(names, visits, stems)
         return {stem: group for stem, group in groups.items() if len(group) > 1}
 
     groups = repeated([] if response is None or response in names else [folded(response)])
@@ -151,11 +55,14 @@ def find_variables(
         lead = folded(response)
     elif "" in groups or len(groups) == 1:
         lead = min(groups)
+        others = set(names) - {heading.column for heading in groups[lead]}
+        if len(alike := named_like(response, [name for name in names if name in others])) > 1:
+            raise InputError(f"No time could be read in {listed(alike, 4)}.")
     else:
         stems = [group[0].stem for group in groups.values()]
         lead = folded(find_name(response, stems, "response", "variable"))
     if lead:
-        groups = repeated({lead, *_stems_in_style(names, groups[lead])})
+        groups = repeated({lead, *stems_in_style(names, groups[lead])})
     times = {heading.key for heading in groups[lead]}
     styles = {heading.style for heading in groups[lead] if heading.stem}
 
@@ -167,55 +74,75 @@ def find_variables(
 
     variables = {stem: g[0].stem for stem, g in groups.items() if stem and is_variable(g)}
     variables[lead] = groups[lead][0].stem if lead == folded(response) else response
-    used = {heading.column for stem in variables for heading in groups[stem]}
-    like_response = rf"{re.escape(lead)}{_GAP}" if lead else r"\d"
-    if strays := [n for n in names if n not in used and re.match(like_response, folded(n))]:
-        notes.append(
-            f"No time could be read in {listed(strays)}, so that is not part of '{response}'. If "
-            f"it should be, rename it, or list all the times in {option('time_order')}."
-        )
     return variables
 
 
-def _stems_in_style(names: Sequence[str], headings: list[Heading]) -> list[str]:
-    """The stems of the columns that write a time as `headings` do, such as "w1_" or ".2011"."""
-    # Beside bmi2010, the column bmi22010 belongs to bmi2.
-    years = tuple(heading.time for heading in headings if heading.is_dated)
-    headings = [heading for heading in headings if not heading.time[1:].endswith(years)]
-    starts = {h.column.removesuffix(h.stem).lower() for h in headings if h.column.endswith(h.stem)}
-    ends = {h.column.removeprefix(h.stem).lower() for h in headings if h.column.startswith(h.stem)}
-    lowered = [name.lower() for name in names]
-    counts = Counter(n.removesuffix(end) for n in lowered for end in ends if n.endswith(end))
-    counts += Counter(n.removeprefix(s) for n in lowered for s in starts if n.startswith(s))
-    is_bare = not (years or starts) and all(end.isdigit() for end in ends)
+def find_headings(
+    names: Sequence[str], time: str, variables: dict[str, str], visits: Sequence[str]
+) -> tuple[dict[str, list[Heading]], Spelling]:
+    """The columns of the `variables` of `find_variables`, by their stems, and their unit."""
+    groups = group_by_stem(names, visits, variables)
+    groups = {stem: group for stem, group in groups.items() if stem in variables}
+    if not groups:
+        raise InputError(f"There is no column '{time}', nor are there the fit's columns by time.")
+    spelling = spelling_of([heading for group in groups.values() for heading in group])
+    for stem, group in groups.items():
+        if folded(variables[stem]) == folded(time):
+            raise InputError(
+                f"The columns {listed((heading.column for heading in group), 4)} hold each "
+                f"subject's own '{time}', but {option('wide', 'True')} takes the times from the "
+                "names of the columns."
+            )
+        if not visits:
+            _check_signs([heading for heading in group if heading.is_count])
+        twice = pd.Index([heading.key for heading in group]).duplicated(keep=False)
+        if twice.any():
+            columns = [heading.column for heading, same in zip(group, twice, strict=True) if same]
+            raise InputError(f"The columns {listed(columns, 2)} have the same time. Keep one.")
+    return groups, spelling
 
-    def is_stem(stem: str) -> bool:
-        if is_bare and stem[-1:].isdigit():
-            # il61 and il62 are il6 at two times, but x11 and x12 after x9 go on counting.
-            return counts[stem] == len(ends) and f"{stem[:-1]}9" not in lowered
-        return counts[stem] > 1 and not re.search(f"{_GAP}$", stem)
 
-    return list(filter(is_stem, counts))
+def _check_signs(counts: list[Heading]) -> None:
+    """Refuse a mark that may be a minus sign: a hyphen, the point that R makes of it, or an m."""
+    parted = [heading for heading in counts if heading.before in ("-", ".")]
+    marked = parted or [heading for heading in counts if heading.unit == heading.before == "m"]
+    times = [float(heading.time) for heading in marked]
+    runs_back = len(times) > 1 and min(times) >= 0 and all(a > b for a, b in pairwise(times))
+    if runs_back or 0 < len(parted) < len(counts):
+        stem, time = marked[0].stem, marked[0].time
+        raise InputError(
+            f"The '{marked[0].before}' in '{marked[0].column}' may be a minus sign. Name such "
+            f"columns as in '{stem}_-{time}' if it is, and as in '{stem}_{time}' if it is not."
+        )
+
+
+def spelling_of(headings: Sequence[Heading]) -> Spelling:
+    """The unit in which the headings count time."""
+    numbered = [heading for heading in headings if heading.unit and heading.time.strip("0")]
+    if unlike := [heading for heading in numbered if heading.unit != numbered[0].unit]:
+        raise InputError(
+            f"'{numbered[0].column}' and '{unlike[0].column}' count time in different units. "
+            f"Rename the columns, or list the times as they are written in {option('time_order')}."
+        )
+    first = (numbered or headings)[0]
+    return Spelling(example=first.column, unit=first.written_unit)
 
 
 def lengthen(
     frame: pd.DataFrame,
     subject: str,
     time: str,
+    groups: dict[str, list[Heading]],
     variables: dict[str, str],
     series: str | None,
-    visits: Sequence[str],
     account: list[str],
 ) -> pd.DataFrame:
     """A row for each subject and time, under the index of the row that it came from.
 
-    `variables` is as `find_variables` gives it. With `series`, there is one, and each value of
+    `groups` is as `find_headings` gives it. With `series`, there is one variable, and each value of
     that column makes a variable of it. What was done is added to `account`.
     """
-    groups = _group_by_stem([n for n in frame if n not in (subject, series)], visits, variables)
-    groups = {stem: group for stem, group in groups.items() if stem in variables}
     headings = [heading for group in groups.values() for heading in group]
-    _check_headings(groups, time)
     fixed = frame.drop(columns=[heading.column for heading in headings])
     # Each source is a variable's headings, and for each row of `fixed`, its row of the frame.
     sources = {variables[stem]: (group, np.arange(len(frame))) for stem, group in groups.items()}
@@ -239,6 +166,7 @@ def lengthen(
         )
 
     times = {heading.key: heading.time for heading in headings}
+    _check_memory(len(fixed) * len(times), fixed.shape[1] + len(sources))
     long = fixed.iloc[np.repeat(np.arange(len(fixed)), len(times))]
     made = {time: np.tile(list(times.values()), len(fixed)).astype(object)}
     stacks: dict[str, pd.Series] = {}
@@ -255,20 +183,14 @@ def lengthen(
     return pd.concat([long, pd.DataFrame(made, long.index)], axis=1)
 
 
-def _check_headings(groups: dict[str, list[Heading]], time: str) -> None:
-    if not groups:
-        raise InputError(f"There is no column '{time}', nor are there the fit's columns by time.")
-    numbered = [h for group in groups.values() for h in group if h.unit and h.time.strip("0")]
-    if unlike := [heading for heading in numbered if heading.unit != numbered[0].unit]:
+def _check_memory(n_rows: int, n_columns: int) -> None:
+    need, free = n_rows * (_ROW_BYTES + _CELL_BYTES * n_columns), free_memory()
+    if need > free:
         raise InputError(
-            f"'{numbered[0].column}' and '{unlike[0].column}' count time in different units. "
-            f"Rename the columns, or list the times as they are written in {option('time_order')}."
+            f"Made long, the table has {n_rows:,} rows of {n_columns:,} columns, which need about "
+            f"{need / 2**30:.1f} GiB, and {free / 2**30:.1f} GiB is free. Remove the columns and "
+            f"times that you do not need from the table, or keep fewer rows with {option('where')}."
         )
-    for group in groups.values():
-        twice = pd.Index([heading.key for heading in group]).duplicated(keep=False)
-        if twice.any():
-            columns = [heading.column for heading, same in zip(group, twice, strict=True) if same]
-            raise InputError(f"The columns {listed(columns, 2)} have the same time. Keep one.")
 
 
 def _stack(columns: Collection[pd.Series]) -> pd.Series:

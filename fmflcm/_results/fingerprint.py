@@ -73,18 +73,22 @@ def _difference_in_rows(fitted: Panel, panel: Panel) -> str | None:
 
 
 def _difference_in_columns(record: Record, panel: Panel) -> str | None:
-    expected = record.supplied
+    expected, membership = record.supplied, record.typed_options.membership
     if lacking := [name for name in expected if name not in panel.covariates]:
         return f"it lacks {listed(lacking)}"
     if extra := [name for name in panel.covariates if name not in expected]:
         return f"the fit had no covariate {listed(extra)}"
     if "fingerprint" not in record.tables:
         # Files of formats 1 and 2 have none, but their means tell of the selected covariates.
-        means = record.estimate.apply(panel).means
-        same = np.allclose(means, record.means, 0, 1e-8 * np.abs(record.means).max())
-        return None if same else "the values of its selected covariates differ"
+        applied = record.estimate.apply(panel, record.neighbour_evidence)
+        if not np.allclose(applied.means, record.means, 0, 1e-8 * np.abs(record.means).max()):
+            return "the values of its selected covariates differ"
+        is_same = np.allclose(applied.posterior, record.posterior, 1e-4, 1e-12)
+        return None if is_same or not membership else f"the values of {listed(membership)} differ"
     stored = record.tables["fingerprint"].set_index("column")
-    found = fingerprint(panel, record.typed_options.membership).set_index("column")
+    found = fingerprint(panel, membership).set_index("column")
+    if renamed := sorted({*stored.index} ^ {*found.index, *record.covariates}):
+        return f"the levels of the membership's columns differ, as in {listed(renamed)}"
     stored, found = stored.align(found, join="inner")
     changed = (stored - found).abs().max(axis=1) > _TOLERANCE * stored["size"]
     return f"the values of {listed(stored.index[changed])} differ" if changed.any() else None

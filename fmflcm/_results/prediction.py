@@ -12,11 +12,13 @@ import pandas as pd
 from fmflcm._exceptions import FMFLCMWarning, InputError
 from fmflcm._files import staged
 from fmflcm._names import folded, listed
-from fmflcm._panel.covariates import indicator_names
+from fmflcm._panel.covariates import indicator_names, parents
+from fmflcm._panel.doubts import code_note
 from fmflcm._panel.panel import Panel
-from fmflcm._panel.recall import as_fitted
+from fmflcm._panel.recall import as_fitted, check_times
 from fmflcm._panel.rows import read_numbers
 from fmflcm._panel.subjects import subject_means
+from fmflcm._reading.numbers import mark_notes
 from fmflcm._reading.times import decode_times, time_label
 from fmflcm._results.estimate import Estimate
 from fmflcm._results.forecast import forecast
@@ -139,7 +141,8 @@ def predict(
         rows, input_index = data, None
         _check_scales(record.panel, rows)
     else:
-        frame, options = as_fitted(data, record.panel, **reading)
+        used = _columns_behind(record, _covariates_to_read(record, impute))
+        frame, options = as_fitted(data, record.panel, dict.fromkeys(used), **reading)
         rows, input_index = _read(record, frame, impute, options), frame.index
     warn_if_outside(rows.time, record, _AS_KNOWN if record.trends is None else _DAMPED)
     known = Known.of(record, rows)
@@ -213,9 +216,7 @@ def _apply(
 
 def _check_scales(fitted: Panel, rows: Panel) -> None:
     """A panel that the user built must have the fit's kind of time and of response."""
-    if rows.dated != fitted.dated:
-        kind = "dates" if fitted.dated else "numbers"
-        raise InputError(f"The fit's times were {kind}, so the new times must be too.")
+    check_times(fitted, rows)
     for name in ("log_response", "power", "family"):
         if rows.y is not None and getattr(rows, name) != getattr(fitted, name):
             raise InputError(f"Build the panel with {name}={getattr(fitted, name)!r}, as fitted.")
@@ -234,11 +235,7 @@ def _about_filled(record: Record, rows: Panel) -> list[str]:
 
 def _columns_behind(record: Record, covariates: list[str]) -> list[str]:
     """The table's columns from which `covariates` come, since several may be indicators of one."""
-    parent = {
-        indicator: name
-        for name, levels in record.panel.levels.items()
-        for indicator in indicator_names(name, levels)
-    }
+    parent = parents(record.panel.levels)
     return [parent.get(name, name) for name in covariates]
 
 
@@ -285,9 +282,10 @@ def _read(record: Record, frame: pd.DataFrame, impute: bool, options: dict[str, 
     # The rows with a response are read again on their own, so that gaps are filled as in the fit.
     with warnings.catch_warnings(action="ignore", category=FMFLCMWarning):
         answered = read(response=response)
-    for note in answered.notes:
-        if note not in rows.notes and not note.startswith("Missing covariates were filled"):
-            warnings.warn(note, FMFLCMWarning, stacklevel=4)
+    column, missing = responses[0], options["missing"]
+    typed = {str(column.name): read_numbers(column, missing)[answered._places]}
+    for note in code_note(typed) + mark_notes([column], missing):
+        warnings.warn(note, FMFLCMWarning, stacklevel=4)
     places = pd.Index(rows._places).get_indexer(answered._places)
     x, y = rows.x.copy(), np.full(rows.n_observations, np.nan)
     x[places], y[places] = answered.x, answered.y

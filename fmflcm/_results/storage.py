@@ -19,12 +19,14 @@ import pandas as pd
 from fmflcm import __version__
 from fmflcm._exceptions import InputError
 from fmflcm._files import staged
+from fmflcm._method.errors.models import ERROR_MODELS
 from fmflcm._panel.panel import Panel
+from fmflcm._panel.recall import spelling_in_format_3
 from fmflcm._results.estimate import Estimate, Prior, SubjectMeans
 from fmflcm._results.record import Record
 from fmflcm._results.trends import Trends
 
-_FORMAT, _VERSION, _HEADER = "fmflcm-result", 3, "result.json"
+_FORMAT, _VERSION, _HEADER = "fmflcm-result", 4, "result.json"
 
 #: Each stored name, and where its value lies in a record. An array is a .npy file in the archive,
 #: and anything else is an entry of the header. A field that is added here needs a default.
@@ -105,7 +107,10 @@ _PARTS = {
 _KEEP_LISTS = ("facts", "reading")
 _NEW_OPTIONS = {"between": False, "membership": (), "switching": False, "spatial": ()}
 # What zipfile, JSON and NumPy raise for damaged bytes, and what a missing entry leads to.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError, RuntimeError)
+_DAMAGE = (
+    *(zipfile.BadZipFile, zlib.error, EOFError, RuntimeError),
+    *(LookupError, AttributeError, TypeError, ValueError),
+)
 
 
 def save(record: Record, path: str | os.PathLike[str]) -> None:
@@ -139,7 +144,9 @@ def load(path: str | os.PathLike[str]) -> Record:
             header = json.loads(archive.read(_HEADER))
             if ours := isinstance(header, dict) and header.get("format") == _FORMAT:
                 _check_version(header, path)
-                return _record(header | _read_arrays(archive))
+                record = _record(header | _read_arrays(archive))
+                _check_shapes(record)
+                return record
     except InputError:
         raise
     except (*_DAMAGE, OSError) as error:
@@ -207,6 +214,8 @@ def _record(entries: dict[str, Any]) -> Record:
     entries["options"] = _NEW_OPTIONS | entries["options"]
     if entries.get("method") == "adaptive":
         entries["options"].setdefault("rivals", False)
+    if entries["version"] == 3 and (reading := entries.get("reading")):
+        reading["time"] = spelling_in_format_3(reading, entries["dated"])._asdict()
     fields: dict[str, dict[str, Any]] = defaultdict(dict)
     for name, path in _STORED.items():
         if name in entries:
@@ -224,6 +233,39 @@ def _record(entries: dict[str, Any]) -> Record:
             fields[owner][field] = kind(**fields[path])
     tables = {name: table(name) for name in entries.get("tables", ())}
     return Record(**fields[""], tuning=table("tuning"), tables=tables)
+
+
+def _check_shapes(record: Record) -> None:
+    """Raise a ValueError if the header and the arrays do not describe one fit."""
+    estimate, panel, prior = record.estimate, record.panel, record.estimate.prior
+    n, n_rows, k = panel.n_subjects, panel.n_observations, len(estimate.proportions)
+    curves = (k, 1 + len(estimate.selected), len(estimate.knots))
+    shapes: list[tuple[Any, tuple[int, ...]]] = [
+        (estimate.values, curves),
+        (estimate.covariance, (*curves, curves[-1])),
+        (estimate.parameters[:, 0], (k,)),
+        (record.importance, (len(estimate.selected),)),
+        *((array, (n_rows,)) for array in (panel.subject_index, panel.y)),
+        *((array, (n,)) for array in (panel.weights, panel.blocks)),
+        *((array, (n_rows, k)) for array in (record.means, record.row_posterior)),
+        *((array, (n, k)) for array in (record.posterior, record.neighbour_evidence)),
+    ]
+    if prior:
+        widths = [len(prior.levels[s]) - 1 if s in prior.levels else 1 for s in prior.sources]
+        shapes.append((prior.coef, (k, 1 + sum(widths))))
+    if means := estimate.subject_means:
+        shapes.append((means.values, (len(means.subjects), len(means.names))))
+    factors = [name for term in estimate.terms.values() for name in term]
+    is_whole = (
+        all(array is None or array.shape == shape for array, shape in shapes)
+        and estimate.errors in ERROR_MODELS
+        and {*estimate.covariates, *estimate.averaged} <= {*record.covariates}
+        and {*estimate.terms, *estimate.slopes, *factors} <= {*estimate.selected}
+        and {*factors} <= {*estimate.centres}
+        and panel.subject_index.max() == n - 1
+    )
+    if not is_whole:
+        raise ValueError("the entries do not fit together")
 
 
 def _with_tuples(value: Any) -> Any:

@@ -386,7 +386,9 @@ class Tables:
 
     def _times(self, times: Any) -> np.ndarray:
         if times is not None:
-            at = encode_times(times, self._record.panel.dated)
+            at = encode_times(
+                times, self._record.panel.dated, self._record.panel._reading.get("time")
+            )
             warn_if_outside(at, self._record)
             return at
         at = np.unique(self._record.panel.time)

@@ -1,11 +1,14 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from fmflcm import InputError, Panel
+from fmflcm import FMFLCMWarning, InputError, Panel, Result, read_table
 from fmflcm._panel.power import family_of, log_slope, powered
+from tests.helpers import quick
 
 POSITIVE = np.array([0.01, 0.5, 1.0, 3.0, 40.0, 7.0])
 SIGNED = np.array([-20.0, -0.5, 0.0, 0.3, 15.0, 2.0])
@@ -45,3 +48,28 @@ def test_the_panel_names_its_power_and_can_be_given_the_fitted_family():
 def test_powers_that_cannot_be_taken_are_refused(y, options, message):
     with pytest.raises(InputError, match=message):
         build(y, **options)
+
+
+@pytest.mark.parametrize(("unit", "power"), [(1e7, -2), (1e12, -1), (1e-9, 2), (1e30, -0.5)])
+def test_a_power_keeps_its_digits_in_any_unit(unit, power):
+    with pytest.warns(FMFLCMWarning, match="would lose its digits"):
+        panel = build(POSITIVE * unit, power=power)
+    assert_allclose(np.diff(panel.y) / unit**power, np.diff(stats.boxcox(POSITIVE, power)))
+
+
+@pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
+def test_a_large_response_is_fitted_and_predicted_on_one_scale(tmp_path):
+    table = read_table(Path(__file__).parents[1] / "reading/cases/large_response.csv")
+    panel = Panel.from_frame(table, subject="firm", time="year", response="sales", power=-2)
+    assert len(set(panel.y)) == 200
+    quick(1, lam=0).fit(panel).save(tmp_path / "r")
+    result = Result.load(tmp_path / "r")
+    assert_allclose(result.averages["estimate"].iloc[0], 2.58e-17, rtol=2e-3)
+    assert_allclose(result.predict(table).log_likelihood.sum(), result.log_likelihood)
+
+
+def test_a_power_that_must_lose_its_digits_is_refused_until_the_response_is_rescaled():
+    y = np.array([0, 2, 3, 4, 5, 6]) * 1e9
+    with pytest.raises(InputError, match=r"loses its digits. Divide .* such as 4e\+09"):
+        build(y, power=-2)
+    assert len(set(build(y / 4e9, power=-2).y)) == 6

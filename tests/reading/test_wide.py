@@ -83,9 +83,11 @@ def test_the_response_names_a_lone_variable(form, written, times):
 
 def test_numbered_covariates_and_single_measurements_are_not_taken_for_times():
     extra = {name: np.sqrt(WIDE["age"] + j) for j, name in enumerate(["pc1", "pc2", "height_w1"])}
-    panel = build(WIDE.assign(**extra), wide=True)
-    assert set(panel.covariates) == {"age", "steps", *extra}
-    assert "pc2" in build(renamed("{}_{}", range(1, 5)).assign(**extra), wide=True).covariates
+    for table in (renamed("{}_{}", range(1, 5)), WIDE):
+        with pytest.warns(FMFLCMWarning, match=r"same at every time: 'pc1', 'pc2'\."):
+            panel = build(table.assign(**extra), wide=True)
+        assert set(panel.covariates) == {"age", "steps", *extra}
+    assert build(WIDE.assign(**extra), wide=True, covariates=panel.covariates).notes == ()
     assert "steps from 4 columns, 'steps_w1' to 'steps_w4'" in panel.describe()
     assert "The same at every time: age, pc1, pc2, height_w1" in panel.describe()
 
@@ -132,7 +134,7 @@ def test_a_number_in_a_name_is_told_from_the_number_of_the_wave():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (renamed("{}_{}", [1, 2, 3, "final"]), "No time could be read in 'bmi_final'"),
+        (renamed("{}_{}", [1, 2, 3, "final"]), "read in 'bmi_final'|every time: 'steps_final'"),
         (renamed("{1}", [2010, 2011, 2012, "2013*"]).iloc[:, [0, 2, 4, 6, 8]], r"in '2013\*'"),
         (renamed("{}{}", ["96", "98", "00", "02"]), "00 comes after 99"),
     ],

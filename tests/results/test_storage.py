@@ -75,7 +75,7 @@ def test_a_later_format_only_adds_to_the_first(tmp_path):
     with zipfile.ZipFile(STORED) as old, zipfile.ZipFile(tmp_path / "r") as new:
         assert set(old.namelist()) == set(new.namelist())
         before, after = (json.loads(z.read("result.json")) for z in (old, new))
-    assert (before.pop("version"), after["version"]) == (1, 3)
+    assert (before.pop("version"), after["version"]) == (1, 4)
     assert before.pop("options").items() <= after["options"].items()
     assert (before | {"written_by": after["written_by"]}).items() <= after.items()
 
@@ -179,3 +179,39 @@ def test_a_file_without_a_fingerprint_checks_its_selected_covariates():
     frame = pd.read_csv(FIXTURES / "v2_bootstrapped_fitted.csv")
     with pytest.raises(InputError, match="not the panel that was fitted"):
         result.bootstrap(2, panel=fitted_panel(frame.assign(X2=10 * frame["X2"])))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda header: header["selected"].pop(),
+        lambda header: header["selected"].append("X1"),
+        lambda header: header["covariates"].clear(),
+        lambda header: header["subjects"].pop(),
+        lambda header: header.update(errors="other"),
+        lambda header: header.update(options=None),
+    ],
+)
+def test_a_header_that_does_not_fit_its_arrays_is_called_damaged(tmp_path, change):
+    def edited(text):
+        change(header := json.loads(text))
+        return json.dumps(header)
+
+    with pytest.raises(InputError, match="damaged"):
+        Result.load(altered(tmp_path / "r", "result.json", edited))
+
+
+@pytest.mark.parametrize("has_fingerprint", [True, False])
+@pytest.mark.parametrize("levels", ["ab", "cd", "ac"])
+def test_other_groups_of_the_membership_are_refused_under_any_names(levels, has_fingerprint):
+    frame = simulate(n=30, p=6, seed=0, n_times=4, proportions=(1, 1)).frame
+
+    def grouped(modulus, names):
+        groups = np.where(frame["subject"] % modulus, *names)
+        return panel_of(frame.assign(g=groups), covariates=["X1"])
+
+    record = quick(2, lam=0, membership="g").fit(grouped(2, "ab"))._record
+    result = Result(record if has_fingerprint else replace(record, tables={}))
+    assert result._fitted_panel(grouped(2, "ab")).n_subjects == 30
+    with pytest.raises(InputError, match=r"not the panel that was fitted|fit never saw"):
+        result._fitted_panel(grouped(3, levels))
