@@ -122,6 +122,7 @@ def read_covariates(
     words = [
         note
         for label, name in sources.items()
+        if levels is None
         for note in word_note(table.frame[name], columns[label], rows.order, table.missing)
     ]
     table.notes += words

@@ -17,7 +17,6 @@ Levels = dict[str, tuple[str, ...]]
 Column: TypeAlias = np.ndarray | pd.Categorical
 
 _MAX_LEVELS = 100
-_IF_CATEGORIES = f". If these are categories, name it in {option('categorical')}"
 _NO_COVARIATES = 'For no covariates at all, give covariates=[] or --covariates "".'
 
 
@@ -109,7 +108,11 @@ def read_covariate(
 ) -> Column:
     """A whole column, which `argument` named, as floats or categories, judged by the `rows`."""
     leave_out = f"leave it out of {option(argument)}"
-    hint = f" {_NO_COVARIATES}" * (argument == "covariates")
+    hint = f" {_NO_COVARIATES}" * (argument == "covariates" and levels is None)
+    # New rows must follow the fit, whose options can no longer change.
+    or_categories = f". If these are categories, name it in {option('categorical')}" * (
+        levels is None
+    )
     column = without_declared(column, missing)
     if levels is not None and name in levels:
         return _with_levels(as_text(column), rows, levels[name], missing)
@@ -125,17 +128,17 @@ def read_covariate(
         # A few labels mark the ends of a scale. Many are categories, of which some lack one.
         if labels and (levels is not None or 2 * len(labels) <= column.nunique()):
             if codes := off_the_scale(column.iloc[rows]):
-                raise not_numbers(name, list(codes), _IF_CATEGORIES)
+                raise not_numbers(name, list(codes), or_categories)
             column = stored_values(column)
         elif labels:
-            raise not_numbers(name, list(labels), _IF_CATEGORIES)
+            raise not_numbers(name, list(labels), or_categories)
         numbers, words = split_numbers(column.iloc[rows], missing)
         if not words:
             whole = np.full(len(column), np.nan)
             whole[rows] = numbers
             return whole
         if levels is not None or _meant_as_numbers(numbers, words):
-            raise not_numbers(name, words, _IF_CATEGORIES)
+            raise not_numbers(name, words, or_categories)
 
     text = as_text(column)
     found = set(text.iloc[rows][cell_values(column, missing, categorical).notna().to_numpy()[rows]])
@@ -221,13 +224,15 @@ def design_matrix(
     if gaps:
         found = listed((f"'{n}' ({counted(c, 'row')})" for n, c in gaps.items()), quote=False)
         if fill is None:
-            remedy = (
-                f"Fill the gaps from the nearest rows with {option('impute', 'True')}, leave the "
-                f"rows out with {option('drop_incomplete', 'True')}, or leave the columns out of "
-                f"{option('covariates')}."
-            )
-            last = [_NO_COVARIATES] if len(gaps) == len(columns) else []
-            raise InputError(" ".join([f"Values are missing in {found}.", *advice, remedy, *last]))
+            remedies = [
+                *advice,
+                f"Fill the gaps from the nearest rows with {option('impute', 'True')}, or leave "
+                f"the rows out with {option('drop_incomplete', 'True')}.",
+            ]
+            if screen:
+                remedies.append(f"Or else leave the columns out of {option('covariates')}.")
+                remedies += [_NO_COVARIATES] * (len(gaps) == len(columns))
+            raise InputError(f"Values are missing in {found}. {' '.join(remedies)}")
         columns = fill({name: column[rows] for name, column in columns.items()}, list(gaps))
         rows = np.arange(len(rows))
 

@@ -3,8 +3,10 @@
 import re
 import warnings
 from collections.abc import Iterable, Mapping
+from itertools import chain
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from fmflcm._exceptions import FMFLCMWarning, InputError
@@ -15,7 +17,7 @@ from fmflcm._panel.repeats import merge_repeats
 from fmflcm._panel.rows import Rows, answered, without_missing
 from fmflcm._panel.table import Table, as_choices, as_frame, visit_times
 from fmflcm._reading.dates import SPANS
-from fmflcm._reading.headings import split_name
+from fmflcm._reading.headings import group_by_stem
 from fmflcm._reading.labels import relabelled
 from fmflcm._reading.numbers import as_codes, split_numbers
 from fmflcm._reading.times import Spelling, decode_times, read_like, read_times
@@ -27,19 +29,22 @@ def spelling(fitted: Panel) -> Spelling:
     return Spelling(**fitted._reading.get("time", {}))
 
 
-def spelling_in_format_3(reading: dict[str, Any], dated: bool) -> Spelling:
-    """Format 3 kept some times as they were typed, and quoted the ends of a wide table."""
-    cells = pd.Series(reading.get("times", []), dtype=object)
-    typed = (
-        read_times(cells, dated, None, reading.get("day_first"))[2] if len(cells) else Spelling()
-    )
-    quoted = re.findall(r"'(.+?)' to '(.+)'$", "\n".join(reading.get("account", ())), re.MULTILINE)
-    headings = [heading for ends in quoted for name in ends if (heading := split_name(name))]
-    if not headings or "visits" in reading:
-        return typed
-    units = {heading.unit for heading in headings if heading.time.strip("0")} - {""}
-    wide = spelling_of(headings) if len(units) < 2 else Spelling()
-    return typed._replace(example=wide.example, unit=typed.unit or wide.unit)
+def from_format_3(reading: dict[str, Any], times: np.ndarray, dated: bool) -> dict[str, Any]:
+    """The entries that format 3 lacks. It kept some of the times as they were typed, and its
+    account quotes the first and last column of each variable of a wide table."""
+    cells, typed, has_signs = pd.Series(reading.get("times", []), dtype=object), Spelling(), False
+    if len(cells):
+        again, _, typed = read_times(cells, dated, None, reading.get("day_first"))
+        has_signs = bool((again < 0).any())
+    if "variables" in reading and "visits" not in reading:
+        account, variables = "\n".join(reading["account"]), reading["variables"]
+        ends = chain(*re.findall(r"'(.+?)' to '(.+)'$", account, re.MULTILINE))
+        groups = group_by_stem(list(ends), (), variables)
+        if groups := {stem: groups[stem] for stem in variables if stem in groups}:
+            wide = spelling_of(groups, variables)
+            typed = typed._replace(example=wide.example, unit=typed.unit or wide.unit)
+            has_signs |= any(h.time.startswith("-") for h in chain(*groups.values()))
+    return {"time": typed._asdict(), "signs_lost": has_signs and bool(times.min() >= 0)}
 
 
 def file_options(fitted: Panel, missing: Iterable[object] = ()) -> dict[str, Any]:
@@ -166,6 +171,15 @@ def _read_times(table: Table, fitted: Panel, visits: dict[str, float]) -> None:
             )
         day_first = table.reading["day_first"]
         table.frame[column.name] = read_like(column, fitted.dated, written, day_first).array
+        if (
+            fitted._reading.get("signs_lost")
+            and not fitted.dated
+            and table.frame[column.name].min() < 0
+        ):
+            raise InputError(
+                f"An earlier release saved this result, and read times such as '{written.example}' "
+                "without their minus signs, so its curves may run backwards. Repeat the fit."
+            )
     # What was missing has been taken out, so every number that is left is a time.
     codes = split_numbers(pd.Series(table.missing, dtype=object))[0]
     table.reading["ordinary"]["time"] = codes.tolist()

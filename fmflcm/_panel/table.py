@@ -151,7 +151,8 @@ class Table:
             known = [*dict.fromkeys([*text.unique(), *stored.unique()])]
             values = [self._as_cell(value, column) for value in values]
             if name in inherited:
-                if not (found := [v for v in values if folded(v) in map(folded, known)]):
+                present = set(map(folded, known))
+                if not (found := [value for value in values if folded(value) in present]):
                     raise InputError(
                         f"The fit kept only the rows whose '{name}' is {listed(values)}, and no "
                         f"new row is such a one. To predict others, choose them with "
@@ -159,10 +160,11 @@ class Table:
                     )
                 values = found
             chosen = [find_name(value, known, "where", "value") for value in values]
-            others = [value for value in known if value not in chosen]
-            for value in chosen:
-                alike = [other for other in others if plain_code(other) == plain_code(value)]
-                self.notes += look_alikes(column.name, [value, *alike], "values")
+            codes = set(map(plain_code, chosen))
+            if len(alike := [value for value in known if plain_code(value) in codes]) > len(
+                {*chosen}
+            ):
+                self.notes += look_alikes(column.name, alike, "values")
             kept = (text.isin(chosen) | stored.isin(chosen)).to_numpy(bool)
             if not kept.all():
                 self.left_out.append(

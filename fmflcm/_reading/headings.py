@@ -111,6 +111,10 @@ class Heading(NamedTuple):
         return self.unit + "-" * (self.is_count and self.before == "-")
 
 
+def is_unit(word: str) -> bool:
+    return bool(re.fullmatch(_UNIT, word, re.IGNORECASE))
+
+
 def split_name(name: str, visits: Sequence[str] = ()) -> Heading | None:
     """The parts of a name, if it holds a time or, where `visits` are named, one of them."""
     forms, text = _FORMS, re.sub(ALIAS, "", name)

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from fmflcm._names import folded, listed, option
-from fmflcm._reading.headings import split_name
+from fmflcm._reading.headings import is_unit, split_name
 
 _VISIT = (
     r"pre|post|before|after|base(?:line)?|bl|screen(?:ing)?|init(?:ial)?|start|entry|mid(?:dle)?"
@@ -39,7 +39,12 @@ def named_like(stem: str, names: Sequence[str]) -> list[str]:
 
 def stray_note(stem: str, response: str, example: str, others: Sequence[str]) -> list[str]:
     """A warning, or none, of `others` that are named like the response's column `example`."""
-    strays = named_like(stem, others)
+    alike = set(named_like(stem, others))
+    if stem != folded(response):
+        # The columns are named by their times alone, as "Week 4" is beside "Baseline" or "Day 1".
+        alike |= {*named_like("", others), *named_like(response, others)}
+        alike |= {name for name in others if (h := split_name(name)) and is_unit(h.stem)}
+    strays = [name for name in others if name in alike]
     note = (
         f"No time could be read in {listed(strays)}, so that is not part of '{response}'. If it "
         f"should be, rename it after the pattern of '{example}'. If not, check whether you want it "

@@ -9,7 +9,8 @@ import pandas as pd
 from fmflcm._exceptions import InputError
 from fmflcm._memory import free_memory
 from fmflcm._names import counted, find_name, folded, listed, option
-from fmflcm._reading.headings import Heading, group_by_stem, split_name, stems_in_style
+from fmflcm._reading.dates import unit_name
+from fmflcm._reading.headings import Heading, group_by_stem, is_unit, split_name, stems_in_style
 from fmflcm._reading.labels import labels_of, stored_values, with_labels
 from fmflcm._reading.numbers import as_text, is_missing
 from fmflcm._reading.times import Spelling
@@ -85,7 +86,7 @@ def find_headings(
     groups = {stem: group for stem, group in groups.items() if stem in variables}
     if not groups:
         raise InputError(f"There is no column '{time}', nor are there the fit's columns by time.")
-    spelling = spelling_of([heading for group in groups.values() for heading in group])
+    spelling = spelling_of(groups, variables)
     for stem, group in groups.items():
         if folded(variables[stem]) == folded(time):
             raise InputError(
@@ -116,15 +117,22 @@ def _check_signs(counts: list[Heading]) -> None:
         )
 
 
-def spelling_of(headings: Sequence[Heading]) -> Spelling:
-    """The unit in which the headings count time."""
+def spelling_of(groups: dict[str, list[Heading]], variables: dict[str, str]) -> Spelling:
+    """The unit in which the headings count time. For columns such as "Week 4" it is their stem."""
+    headings = [
+        heading._replace(unit=unit_name(stem))
+        if is_unit(stem) and stem != folded(variables[stem])
+        else heading
+        for stem, group in groups.items()
+        for heading in group
+    ]
     numbered = [heading for heading in headings if heading.unit and heading.time.strip("0")]
     if unlike := [heading for heading in numbered if heading.unit != numbered[0].unit]:
         raise InputError(
             f"'{numbered[0].column}' and '{unlike[0].column}' count time in different units. "
             f"Rename the columns, or list the times as they are written in {option('time_order')}."
         )
-    first = (numbered or headings)[0]
+    first = (numbered or [heading for heading in headings if heading.is_count] or headings)[0]
     return Spelling(example=first.column, unit=first.written_unit)
 
 

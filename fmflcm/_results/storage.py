@@ -21,7 +21,7 @@ from fmflcm._exceptions import InputError
 from fmflcm._files import staged
 from fmflcm._method.errors.models import ERROR_MODELS
 from fmflcm._panel.panel import Panel
-from fmflcm._panel.recall import spelling_in_format_3
+from fmflcm._panel.recall import from_format_3
 from fmflcm._results.estimate import Estimate, Prior, SubjectMeans
 from fmflcm._results.record import Record
 from fmflcm._results.trends import Trends
@@ -215,7 +215,7 @@ def _record(entries: dict[str, Any]) -> Record:
     if entries.get("method") == "adaptive":
         entries["options"].setdefault("rivals", False)
     if entries["version"] == 3 and (reading := entries.get("reading")):
-        reading["time"] = spelling_in_format_3(reading, entries["dated"])._asdict()
+        reading |= from_format_3(reading, entries["time"], entries["dated"])
     fields: dict[str, dict[str, Any]] = defaultdict(dict)
     for name, path in _STORED.items():
         if name in entries:

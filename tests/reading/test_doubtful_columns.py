@@ -82,6 +82,7 @@ def test_a_hyphen_that_only_parts_the_name_is_no_sign():
     [
         *("pre_y w1_y w2_y", "yfinal y1 y2", "yPost y1 y2", "prey y1 y2", "y3b y1 y2"),
         *("s1y r1y r2y", "final 2010 2011", "y0.5 y1 y2", "base_y_obs y_1 y_2"),
+        *("Baseline Week1 Week2", "Day3 Week1 Week2", "y_end X2010 X2011"),
     ],
 )
 def test_a_stray_column_of_the_response_is_named(names):
@@ -135,6 +136,23 @@ def test_another_variable_is_not_taken_for_a_response_that_cannot_be_read():
     assert build(long, wide=False, time_order=["y_a", "y_b"]).y[:2].round().tolist() == [0, 1]
     with pytest.raises(InputError, match="No time could be read in 'y_a', 'y_b'"):
         build(table("y_a", "y_b", "x_1", "x_2"))
+
+
+@pytest.mark.parametrize(
+    ("names", "options", "advice", "remedy"),
+    [
+        ("y_6m y_1y", {}, "--time-order", {"time_order": {"6m": 6, "1y": 12}}),
+        ("y_pre y_post", {}, "--time-order", {"time_order": ["pre", "post"]}),
+        ("y_1 y_2", {"wide": False}, "add wide=True", {"wide": True}),
+        ("y_1 y_2 age", {"time": "age"}, "Choose another name in time", {"time": "t"}),
+        ("y_112018 y_122018 y_12019", {}, "dated=False", {"dated": False}),
+    ],
+)
+def test_an_option_that_is_advised_works(names, options, advice, remedy):
+    frame = table(*names.split())
+    with pytest.raises(InputError, match=advice):
+        build(frame, **options)
+    assert {0, 1} <= set(build(frame, **options | remedy).y.round())
 
 
 def test_a_table_too_large_to_make_long_says_how_to_shrink_it(monkeypatch):

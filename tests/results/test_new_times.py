@@ -1,5 +1,6 @@
 """New rows are read as the fitted ones were, or refused."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.testing import assert_allclose
 from fmflcm import FMFLCMWarning, InputError, Panel, Result, read_table
 from fmflcm._cli import main
 from tests.helpers import quick
-from tests.results.format_3.make_fits import FITS, HERE
+from tests.results.format_3.make_fits import FITS, HERE, SIGNED
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
 
@@ -174,6 +175,29 @@ def test_results_of_format_3_read_times_as_they_did(name):
     other = pd.DataFrame({"id": [1], **({"y_wk24": 1} if name == "wide" else {"t": "Week 24"})})
     with pytest.raises(InputError, match=r"another scale|does not list"):
         result.predict(other)
+
+
+def test_a_result_of_format_3_that_lost_its_signs_refuses_them():
+    with pytest.raises(InputError, match="without their minus signs"):
+        Result.load(HERE / "signed.fmflcm").predict(SIGNED)
+
+
+def test_columns_that_are_named_by_a_unit_keep_it():
+    result = fit(written(MONTHS, "{}{}").iloc[:, :5].rename(columns=lambda n: n.removeprefix("y")))
+    assert_allclose(result.predict(written(MONTHS)).fitted, result.fitted)
+    with pytest.raises(InputError, match="may be on another scale"):
+        result.predict(LONG[:1].assign(t="Week 6"))
+
+
+def test_a_prediction_advises_only_the_options_that_it_has():
+    result, new = fit(written(range(4))), written(range(4))
+    for cell in (None, "high"):
+        with pytest.raises(InputError) as caught:
+            result.predict(new.assign(x=[cell, *new["x"][1:]]))
+        assert not re.search("--covariates|--categorical", str(caught.value))
+    new = new.assign(x=["high", *new["x"][1:]])
+    assert len(result.predict(new, missing=["high"], drop_incomplete=True).fitted) == 63
+    assert len(result.predict(new, missing=["high"], impute=True).fitted) == 64
 
 
 def test_older_results_refuse_codes():

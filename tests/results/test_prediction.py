@@ -88,7 +88,7 @@ def test_gaps_are_refused_or_imputed(result, new):
 def test_what_the_fit_never_saw_is_pointed_out(result, new):
     with pytest.raises(InputError, match="never saw"):
         result.predict(new.assign(site="d"))
-    with pytest.raises(InputError, match="times were numbers"):
+    with pytest.raises(InputError, match="times are numbers"):
         result.predict(new.assign(time=pd.to_datetime(new["time"] * 100, unit="D")))
     with pytest.warns(FMFLCMWarning, match="outside 0 to 1"):
         result.predict(new.assign(time=new["time"] + 1))

@@ -26,8 +26,9 @@ FITS = {
         {"wide": True},
     ),
 }
+SIGNED = WIDE.set_axis(["y_-3", "y_-2", "y_-1", "y_0"], axis=1).reset_index()
 
 if __name__ == "__main__":
-    for name, (table, options) in FITS.items():
+    for name, (table, options) in (FITS | {"signed": (SIGNED, {"wide": True})}).items():
         panel = Panel.from_frame(table, subject="id", time="t", response="y", **options)
         FMFLCM(1, lam=0, rho=0.95, smoothness=3e-3).fit(panel).save(HERE / f"{name}.fmflcm")
