@@ -40,7 +40,8 @@ def _plain_numbers(column: pd.Series) -> np.ndarray | None:
 
     # Three digits after every point might be thousands.
     sure = has(r"^-?0\.|\.(\d?\d?|\d{4,})$") or not has(rf"\.|^({_CODE})$")
-    may_be_codes = has(r"\.\d+0$") and not has("^-") and dotted_twins(column)
+    # Counting is quicker than looking for two spellings of one number, which few columns have.
+    may_be_codes = len(text.unique()) > len(np.unique(numbers)) and dotted_twins(column)
     return numbers if sure and not may_be_codes else None
 
 

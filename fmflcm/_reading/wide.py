@@ -17,7 +17,7 @@ from fmflcm._reading.times import Spelling
 from fmflcm._reading.unread import named_like
 
 # About the bytes that a panel takes on its way, for each cell of the long table and for each row.
-_CELL_BYTES, _ROW_BYTES = 24, 250
+_CELL_BYTES, _ROW_BYTES = 16, 250
 
 
 def looks_wide(names: Sequence[str], response: str | None) -> list[str]:

@@ -157,7 +157,7 @@ def test_an_option_that_is_advised_works(names, options, advice, remedy):
 
 def test_a_table_too_large_to_make_long_says_how_to_shrink_it(monkeypatch):
     frame = table(*(f"y_{t}" for t in range(10))).assign(half=[0, 1] * 3)
-    monkeypatch.setattr(wide, "free_memory", lambda: 15_000)
+    monkeypatch.setattr(wide, "free_memory", lambda: 13_000)
     with pytest.raises(InputError, match=r"60 rows of 3 columns.*Remove the columns.*--where"):
         build(frame)
     assert build(frame, where={"half": 0}).n_observations == 30
