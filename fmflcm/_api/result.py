@@ -212,7 +212,9 @@ class Result(Tables):
         return _draw(drawn, 3 if len(drawn) == 3 else 2)
 
     def plot_own_slopes(self) -> "Figure":
-        """A histogram of each column of `own_slopes`, with the fit's effects marked.
+        """A histogram of each column of `own_slopes`, with the fit's effects marked. If there is a
+        `multimodality`, the subjects' places on the line that joins the clusters come first, and
+        stand for the effects that differ.
 
         Separate humps suggest clusters, and one heap suggests slopes that vary by degrees.
         """

@@ -63,6 +63,8 @@ class Found:
     search: Any = None
     #: If the subjects of `best` may move, the run with fixed membership that it went on from.
     plain: Run | None = None
+    #: If rivals were tried, the fit of this K that was made before any was.
+    without_rivals: "Found | None" = None
     #: The adaptive estimator's notes of the fits so far, and its inference on a final fit.
     weighed: tuple[Any, ...] = ()
     inference: Any = None

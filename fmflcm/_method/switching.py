@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from fmflcm._method.adaptive.rivals import with_and_without_rivals
 from fmflcm._method.adaptive.search import AdaptiveSearch
 from fmflcm._method.design import Design
 from fmflcm._method.em import Curves, Mixture, State
@@ -14,7 +15,7 @@ from fmflcm._method.errors.base import Errors
 from fmflcm._method.errors.robust import Robust
 from fmflcm._method.membership.constant import Membership, e_step
 from fmflcm._method.membership.moves import OneMove, Paths
-from fmflcm._method.search import Found, Run, Search, join
+from fmflcm._method.search import Found, Run, Search, choose, join
 
 # The chance of a move at the start of a run, and the most optima that are gone on from. Both are
 # our choice, and can change which optimum is found.
@@ -24,6 +25,16 @@ _CHECK_STEPS, _CHECK_TOL = 30, 1e-4
 
 
 def allow_moves(
+    search: Search, found: dict[int, Found], cuts: np.ndarray
+) -> tuple[dict[int, Found], dict[str, Any]]:
+    """The concluded fits, and what is known of moving. A term can stand in for moves, so the fits
+    without rivals may move too."""
+    moved = (_with_moves(search, fits, cuts) for fits in with_and_without_rivals(found))
+    ends = [(search.conclude(fits), facts) for fits, facts in moved]
+    return min(ends, key=lambda end: choose(end[0]).best.bic)
+
+
+def _with_moves(
     search: Search, found: dict[int, Found], cuts: np.ndarray
 ) -> tuple[dict[int, Found], dict[str, Any]]:
     """The fits for each K, with moves if BIC clearly prefers them, and what is known of moving.

@@ -109,24 +109,35 @@ def trajectories(result: Tables) -> list[Chart]:
 
 
 def own_slopes(result: Tables) -> list[Chart]:
-    """A histogram for each covariate. Colouring it by cluster would make any heap look split."""
-    table, charts = result.own_slopes, []
+    """A histogram of the subjects' places on the line that joins the clusters, if there is one,
+    and one of their slopes for each covariate that it does not cover."""
+    record, table, charts = result._record, result.own_slopes, []
+    if (places := record.tables.get("places")) is not None:
+        centres = enumerate(record.facts["rivals"]["centres"], 1)
+        marks = _histogram(places["place"], [(centre, _look(k)) for k, centre in centres])
+        charts.append(Chart(marks, "Place on the line that joins the clusters", "Subjects"))
     effects = result.effects.set_index("covariate")
     for name, column in [] if table is None else table.dropna(axis=1, how="all").items():
-        slopes = column.dropna()
-        n_bins = int(np.clip(np.sqrt(2 * len(slopes)), 5, 40))
-        # A few extreme slopes would squash the rest.
-        counts, edges = np.histogram(slopes, n_bins, tuple(slopes.quantile([0.005, 0.995])))
-        outline = _between(edges.repeat(2)[1:-1], np.zeros(2 * n_bins), counts.repeat(2))
-        marks = [Mark("area", [outline], _GREY, opacity=0.45)]
         looks = {1: Mark("line", [], _DARK, "Mean slope")}
         if effects["differs"][name]:
+            if places is not None:
+                continue
             looks = {k: _look(k) for k in range(1, result.n_clusters + 1)}
-        for k, look in looks.items():
-            effect = effects[f"effect_{k}"][name]
-            marks.append(replace(look, pieces=[np.array([[effect, 0], [effect, counts.max()]])]))
+        lines = [(effects[f"effect_{k}"][name], look) for k, look in looks.items()]
+        marks = _histogram(column, lines)
         charts.append(Chart(marks, "A subject's own slope", "Subjects", str(name)))
     return charts
+
+
+def _histogram(values: pd.Series, lines: list[tuple[float, Mark]]) -> list[Mark]:
+    """With upright `lines`. Colouring it by cluster would make any heap look split."""
+    values = values.dropna()
+    n_bins = int(np.clip(np.sqrt(2 * len(values)), 5, 40))
+    # A few extreme values would squash the rest.
+    counts, edges = np.histogram(values, n_bins, tuple(values.quantile([0.005, 0.995])))
+    outline = _between(edges.repeat(2)[1:-1], np.zeros(2 * n_bins), counts.repeat(2))
+    upright = [replace(look, pieces=[np.array([[x, 0], [x, counts.max()]])]) for x, look in lines]
+    return [Mark("area", [outline], _GREY, opacity=0.45), *upright]
 
 
 def forecasts(result: Tables, backtest: Backtest) -> list[Chart]:

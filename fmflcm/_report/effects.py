@@ -55,6 +55,13 @@ def introduction(result: Tables) -> str:
 def verdict(result: Tables, compared: bool = False) -> str:
     """What may be said of whether the associations differ between clusters. It recommends no test
     whose answer is known, as it is once the fit has been `compared` with the null model."""
+    text = _verdict(result, compared)
+    if result._record.facts.get("calibration", {}).get("null_statistics") == []:
+        text += " With no difference to test, calibrate fitted no null panel and set p = 1."
+    return text
+
+
+def _verdict(result: Tables, compared: bool) -> str:
     options = result._options
     if result.p_differs is None and (result.n_clusters == 1 or not result.selected):
         return ""
@@ -82,7 +89,7 @@ def verdict(result: Tables, compared: bool = False) -> str:
             text += (
                 " Squares and products may not differ, so a difference in them looks like noise."
             )
-        return text if p is None else f"{text} The calibrated test therefore gives p = 1."
+        return text
     subject = "effect of {} appears" if len(names) == 1 else "effects of {} appear"
     found = f"The {subject.format(listed(names))} to differ between clusters."
     if result.structure not in (None, "associations"):
@@ -92,6 +99,8 @@ def verdict(result: Tables, compared: bool = False) -> str:
             return f"{found} This is only suggestive, and has no test if subjects may move."
         return f"{found} This is only suggestive until it is tested by calibrate (--calibrate 99)."
     calibration = result._record.facts["calibration"]
+    if calibration.get("null_statistics") == []:
+        return found
     count = calibration["n_panels"]
     test = f"Against {null_panels(calibration)}, the calibrated test gives p = {p:.2g}"
     if (count + 1) * _LEVEL < 1:

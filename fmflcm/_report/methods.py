@@ -124,6 +124,11 @@ def _rivals(result: Tables) -> list[str]:
         return []
     tried = rivals.loc[~rivals["detail"].str.startswith("not tried"), "explanation"]
     sentences = [f"By approximate marginal likelihood, we compared {'; '.join(tried)}."]
+    if result.multimodality is not None:
+        sentences.append(
+            "To tell separate groups from a continuum, we compared a free and a unimodal "
+            "distribution of the subjects along the line that joins the clusters, by likelihood."
+        )
     if slopes := result._estimate.slopes:
         sentences.append(f"The model had random slopes for {listed(slopes, 30)}.")
     if terms := result._estimate.terms:

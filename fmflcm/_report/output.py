@@ -98,6 +98,8 @@ def _summary(result: Tables, bands: Bands | None, stability: Stability | None) -
     summary = {
         "method": result.method,
         "structure": result.structure,
+        "lead": result.lead,
+        "multimodality": result.multimodality,
         "n_clusters": result.n_clusters,
         "selected": result.selected,
         "proportions": result.proportions.tolist(),

@@ -5,6 +5,7 @@ import pandas as pd
 
 from fmflcm._names import counted, listed
 from fmflcm._report.text import joined, with_interval
+from fmflcm._results.structure import DECISIVE, is_undecided
 from fmflcm._results.tables import Tables
 
 RIVALS = (
@@ -22,29 +23,23 @@ def opening(result: Tables) -> str:
         return _untested(result)
     facts, chosen = result._record.facts["rivals"], rivals[rivals["chosen"]].iloc[0]
     n_clusters = int(chosen["n_clusters"])
-    if result.structure == "scale":
+    if is_undecided(facts):
+        sentences = [_undecided(result, rivals, facts)]
+    elif result.structure == "scale":
         return _another_scale(facts)
-    if result.structure == "one population":
+    elif result.structure == "one population":
         sentences = [_one_population(result, chosen)]
-    elif result.structure == "level or noise":
-        rest = ", and no association was found to differ between them."
-        if not result._record.covariates:
-            rest = "."
-        elif result._options.shared is True:
-            rest = ". No association was allowed to differ between them."
-        sentences = [f"The subjects form {n_clusters} clusters that differ in level or noise{rest}"]
     else:
-        sentences = [
-            f"The subjects appear to form {n_clusters} clusters whose associations differ "
-            f"({chosen['detail']}). No rival explanation that was tried fits as well."
-        ]
-    if n_clusters != result.n_clusters:
+        sentences = [_clusters(result, chosen)]
+    if n_clusters == result.n_clusters:
+        sentences.append(separation(result))
+    elif is_undecided(facts):
+        sentences.append(f"The fit below has {counted(result.n_clusters, 'cluster')}.")
+    else:
         sentences.append(
             f"The fit below has {counted(result.n_clusters, 'cluster')} only because the options "
             "asked for that, and the evidence is against it."
         )
-    else:
-        sentences.append(separation(result))
     if facts["ties"]:
         sentences.append(f"The response has {facts['ties']}, which can pass for clusters.")
     return " ".join(filter(None, sentences))
@@ -103,6 +98,80 @@ def _untested(result: Tables) -> str:
         "by default."
     )
     return f"{caution} {separation(result)}".strip()
+
+
+def _undecided(result: Tables, rivals: pd.DataFrame, facts: dict) -> str:
+    first = rivals[rivals["chosen"]].iloc[0]
+    second = rivals[rivals["explanation"] == facts["runner_up"]].iloc[0]
+    text = (
+        f"The data cannot decide between {_named(first)} and {_named(second)}. The first leads by "
+        f"a log Bayes factor of only {_rounded_down(facts['lead'])}, and it takes {DECISIVE:g} to "
+        "decide."
+    )
+    if _is_one_heap(result):
+        return f"{text} If the first is right, {_one_heap(result)}."
+    if max(result._options.n_clusters) == 1:
+        return f"{text} One population was asked for, so no clusters were looked for."
+    close = rivals[rivals["evidence"] > first["evidence"] - DECISIVE]
+    return text + " Either way, no hidden clusters were found." * bool(
+        close["n_clusters"].max() < 2
+    )
+
+
+def _named(row: pd.Series) -> str:
+    """An explanation, with what its fit holds."""
+    kind, n_clusters = row["explanation"], int(row["n_clusters"])
+    name = f"{n_clusters} {kind}" if n_clusters > 1 else "one population"
+    name += " on another scale" * (kind == "another scale")
+    return name + f" ({row['detail']})" * bool(row["detail"])
+
+
+def _clusters(result: Tables, chosen: pd.Series) -> str:
+    """The verdict for clusters that lead clearly, which need not be separate groups."""
+    n_clusters, differ = int(chosen["n_clusters"]), result.structure == "associations"
+    if _is_one_heap(result):
+        text = _one_heap(result)
+        sentences = [
+            f"{text[0].upper()}{text[1:]}. The best fit has {_named(chosen)}. They may only cut up "
+            "a continuum, so do not read them as kinds of subject."
+        ]
+    elif differ:
+        sentences = [
+            f"The subjects appear to form {_named(chosen)}. No rival explanation that was tried "
+            "fits as well."
+        ]
+    else:
+        sentences = [f"The subjects form {n_clusters} clusters that differ in level or noise."]
+    if result.multimodality is not None and not _is_one_heap(result):
+        sentences.append(
+            "The subjects make separate humps along the line that joins the clusters "
+            f"(multimodality {_rounded_down(result.multimodality)})."
+        )
+    if not differ and result._record.covariates:
+        verb = "allowed" if result._options.shared is True else "found"
+        sentences.append(f"No association was {verb} to differ between the clusters.")
+    return " ".join(sentences)
+
+
+def _is_one_heap(result: Tables) -> bool:
+    return result.multimodality is not None and result.multimodality < DECISIVE
+
+
+def _one_heap(result: Tables) -> str:
+    assert result.multimodality is not None
+    what, where = "associations vary between subjects", ""
+    if result.structure != "associations":
+        # The line joins the clusters' means, and so says nothing of their noise.
+        what, where = "level or noise varies between subjects", " in their mean trajectories"
+    return (
+        f"{what}, but the data do not show separate groups{where} (the multimodality is "
+        f"{_rounded_down(result.multimodality)}, and it takes {DECISIVE:g} to show them)"
+    )
+
+
+def _rounded_down(value: float) -> str:
+    """So that 2.97 is not said to be 3."""
+    return f"{np.floor(10 * value) / 10:,.1f}"
 
 
 def _another_scale(facts: dict) -> str:

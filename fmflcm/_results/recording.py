@@ -42,7 +42,8 @@ def record_fit(
     typed, facts = Options.of(method, options), {}
     if typed.switching:
         found, facts["switching"] = allow_moves(search, found, choose_cuts(panel.time))
-    found = search.conclude(found)
+    else:
+        found = search.conclude(found)
     winner = choose(found)
     run, inference, search = winner.best, winner.inference, winner.search or search
     design, state = search.design, run.state
@@ -67,7 +68,7 @@ def record_fit(
     if inference:
         tables["evidence"] = pd.DataFrame(inference.evidence).iloc[1:].reset_index(drop=True)
     if typed.rivals:
-        facts["rivals"], of_rivals, about_rivals = structure.describe(found, panel, typed)
+        facts["rivals"], of_rivals, about_rivals = structure.describe(found, panel, typed, order)
         tables, notes = tables | of_rivals, [*about_rivals, *notes]
     lam = getattr(state.curves, "lam", np.zeros(0))
     record = Record(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fmflcm._method.adaptive.curves import AdaptiveCurves
-from fmflcm._method.adaptive.rivals import Extras
+from fmflcm._method.adaptive.stepwise import Extras
 from fmflcm._method.design import Design
 from fmflcm._method.em import State
 from fmflcm._method.errors.models import ERROR_MODELS

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from fmflcm._method.adaptive.curves import curves_of
-from fmflcm._method.adaptive.rivals import Explanation, weigh
+from fmflcm._method.adaptive.humps import line_of, multimodality
+from fmflcm._method.adaptive.rivals import weigh
 from fmflcm._method.adaptive.scale import Response
 from fmflcm._method.adaptive.screening import subject_slopes
+from fmflcm._method.adaptive.stepwise import Explanation
 from fmflcm._method.design import Term
 from fmflcm._method.options import Options
 from fmflcm._method.search import Found, choose
@@ -26,14 +28,16 @@ _KINDS = {
     "clusters of level or noise": ("level or noise", "no start ended with such clusters"),
     "clusters whose associations differ": ("associations", "no start kept a difference"),
 }
-# A subject's slope is left out if its variance is this many times the median one.
+#: A lead or a multimodality under this decides nothing. As a log Bayes factor it is about 20 to 1.
+DECISIVE = 3.0
+# A subject's slope or place is left out if its variance is this many times the median one.
 _TOO_NOISY = 10.0
 
 
 def describe(
-    found: dict[int, Found], panel: Panel, options: Options
+    found: dict[int, Found], panel: Panel, options: Options, order: np.ndarray
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame], list[str]]:
-    """The facts, the tables and the warnings."""
+    """The facts, the tables and the warnings. The clusters are to be numbered in this `order`."""
     winner, (chosen, others) = choose(found), weigh(found)
     best = {_kind(fit): fit for fit in sorted([*others, chosen], key=lambda fit: -fit.bic)}
     best[_kind(chosen)], ties = chosen, Response.of(panel).ties
@@ -47,11 +51,36 @@ def describe(
     table = pd.DataFrame(
         rows, columns=["explanation", "n_clusters", "evidence", "chosen", "detail"]
     )
-    slopes = _own_slopes(winner, panel)
-    # With many ties a power can gain just by squeezing the other values, so none is recommended.
-    power = None if ties else chosen.power
-    facts = {"structure": _KINDS[_kind(chosen)][0], "power": power, "ties": ties}
-    return facts, {"rivals": table, "own_slopes": slopes}, _warnings(chosen, winner, ties)
+    tables = {"rivals": table, "own_slopes": _own_slopes(winner, panel)}
+    structure = _structure(chosen)
+    runner_up = min(
+        (fit for fit in best.values() if _structure(fit) != structure),
+        key=lambda fit: fit.bic,
+        default=None,
+    )
+    facts: dict[str, Any] = {
+        "structure": structure,
+        # With many ties a power can gain just by squeezing the other values, so none is advised.
+        "power": None if ties else chosen.power,
+        "ties": ties,
+        "lead": None if runner_up is None else float(runner_up.bic - chosen.bic) / 2,
+        "runner_up": None if runner_up is None else _kind(runner_up),
+    }
+    if chosen.n_clusters == winner.best.n_clusters and (line := line_of(winner)):
+        facts["multimodality"] = multimodality(*line[:2], winner.search.design.weights)
+        facts["centres"] = line.centres[order].tolist()
+        too_noisy = line.errors**2 > _TOO_NOISY * np.median(line.errors**2)
+        tables["places"] = pd.DataFrame({"place": np.where(too_noisy, np.nan, line.places)})
+    return facts, tables, _warnings(chosen, winner, facts)
+
+
+def is_undecided(facts: dict[str, Any]) -> bool:
+    """Whether the chosen structure leads by too little. An older result has no lead."""
+    return facts.get("lead") is not None and facts["lead"] < DECISIVE
+
+
+def _structure(fit: Explanation) -> str:
+    return _KINDS[_kind(fit)][0]
 
 
 def _kind(fit: Explanation) -> str:
@@ -136,21 +165,22 @@ def _own_slopes(winner: Found, panel: Panel) -> pd.DataFrame:
     return table
 
 
-def _warnings(chosen: Explanation, winner: Found, ties: str | None) -> list[str]:
+def _warnings(chosen: Explanation, winner: Found, facts: dict[str, Any]) -> list[str]:
     messages = []
-    if ties:
+    if ties := facts["ties"]:
         messages.append(
             f"The response has {ties}. The model takes it as continuous and unbounded, and may "
             "spend clusters on those ties. Rely on the population averages, or use a package for "
             "counts or censored responses."
         )
-    elif chosen.power is not None:
+    elif chosen.power is not None and not is_undecided(facts):
         messages.append(
             "One population fits better on another scale, so any clusters, curvature or own slopes "
             f"here may come from the units alone. Refit with power={chosen.power:g} "
             f"(--power={chosen.power:g})."
         )
-    if chosen.power is None and chosen.n_clusters < winner.best.n_clusters:
+    has_too_many = chosen.power is None and chosen.n_clusters < winner.best.n_clusters
+    if has_too_many and not is_undecided(facts):
         messages.append(
             f"{winner.best.n_clusters} clusters were asked for, but the evidence favours "
             f"{chosen.n_clusters}. Let n_clusters (--clusters) include that."

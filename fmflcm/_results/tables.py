@@ -227,6 +227,19 @@ class Tables:
         return self._record.structure
 
     @property
+    def lead(self) -> float | None:
+        """The log Bayes factor of `structure` over the best other one. Under 3, the data cannot
+        decide. It is None if no other was fitted, and in results of earlier releases."""
+        return self._record.facts.get("rivals", {}).get("lead")
+
+    @property
+    def multimodality(self) -> float | None:
+        """The log-likelihood that is lost if the subjects must form one heap along the line that
+        joins the clusters. Under 3, the data do not show separate groups. It is None unless
+        `structure` is of clusters whose means differ and whose subjects do not move."""
+        return self._record.facts.get("rivals", {}).get("multimodality")
+
+    @property
     def rivals(self) -> pd.DataFrame | None:
         """A row for each ``explanation`` behind `structure`, with its best fit's ``n_clusters``
         and ``evidence``: the log Bayes factor against one plain population. One is ``chosen``.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from sklearn.metrics import adjusted_rand_score
 
 from fmflcm import FMFLCM, AdaptiveFMFLCM, FitError, FMFLCMWarning, InputError, Panel, Result
 from fmflcm.simulation import simulate_realistic
@@ -156,9 +157,48 @@ def test_true_clusters_survive_beside_own_slopes_and_curvature():
 
 
 def test_three_humps_are_found_where_two_clusters_lose():
-    frame, b = table(n=500)
-    frame["y"] += 1.5 * np.sign(b) * (np.abs(b) > 0.85) * frame["X4"]
-    assert fit(frame).n_clusters == 3
+    # Without rivals, the clusters would be spent on the own slopes of X2.
+    frame, b = table(n=300)
+    own = np.random.default_rng(4).standard_normal(300).repeat(6)
+    frame["y"] += 1.7 * np.sign(b) * (np.abs(b) > 0.85) * frame["X4"] + 1.5 * own * frame["X2"]
+    assert effects(result := fit(frame)).query("differs").index.tolist() == ["X4"]
+    assert result.n_clusters == 3
+
+
+def small_table(seed, n, slopes=(-1, 2)):
+    """Groups of equal size with these slopes of x and levels 2 apart, and each subject's group."""
+    rng, (subject, time) = np.random.default_rng(seed), np.divmod(np.arange(6 * n), 6)
+    x, z = rng.normal(size=(2, 6 * n)) + 0.7 * rng.normal(size=(2, n))[:, subject]
+    group = subject % len(slopes)
+    noise = 0.5 * rng.normal(size=n)[subject] + 0.5 * rng.normal(size=6 * n)
+    y = np.take(slopes, group) * x + 0.7 * z + 2 * group + time / 6 + noise
+    return pd.DataFrame({"subject": subject, "time": time, "y": y, "x": x, "z": z}), group[::6]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rival_that_stood_in_for_clusters_gives_way_to_them(seed):
+    frame, groups = small_table(seed, 24)
+    assert effects(fit(frame, 1)).loc["x", "spread"] > 1
+    result = fit(frame, (1, 2))
+    assert result.structure == "associations" and result.multimodality > 3
+    assert adjusted_rand_score(groups, result.labels) == 1
+    assert effects(result).loc["x", "spread"] == 0
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rivals_never_make_the_bic_worse(seed):
+    rng = np.random.default_rng(seed)
+    slopes = rng.normal(0, 1.5, rng.integers(1, 4))
+    frame, groups = small_table(seed, n := rng.integers(24, 50), slopes)
+    own, curved = rng.choice([0, 0.3, 1], 2)
+    frame["y"] += own * rng.normal(size=n).repeat(6) * frame["z"] + curved * frame["x"] ** 2 / 3
+    panel, init = panel_of(frame), groups % 2 | (np.arange(n) < 8) if seed % 3 == 1 else None
+    options = [{}, {"between": True}, {"n_clusters": 2}, {"switching": True}][seed % 4]
+    on, off = (
+        AdaptiveFMFLCM(**{"n_clusters": (1, 2, 3)} | options, rivals=rivals).fit(panel, init=init)
+        for rivals in (True, False)
+    )
+    assert on.bic <= off.bic + 1e-6
 
 
 def test_an_imposed_k_is_fitted_and_told_that_it_lost():

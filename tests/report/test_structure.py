@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -53,27 +54,73 @@ def test_one_population_names_its_slopes_and_terms_everywhere(sloped, tmp_path):
     assert pd.read_csv(tmp_path / "rivals.csv")["chosen"].equals(sloped.rivals["chosen"])
     page = (tmp_path / "report.html").read_text("utf-8")
     order = ["One population explains", "Separate humps", "Population averages", "<h2>Effects"]
-    assert sorted(order, key=page.index) == order and "4 was not tried" in page
+    assert sorted(order, key=page.index) == order
 
 
-def test_true_clusters_make_humps_at_their_effects():
-    result = fit(lambda x, z, u, g, e: np.where(g, 2, -1) * x + e)
+def test_true_clusters_make_humps_at_their_centres(tmp_path):
+    fit(lambda x, z, u, g, e: np.where(g, 2, -1) * x + e).write(tmp_path)
+    result = Result.load(tmp_path / "result.fmflcm")
     assert "2 clusters whose associations differ" in opening(result)
+    assert "separate humps" in opening(result) and "cannot decide" not in opening(result)
     assert "--calibrate 99" in result.summary()
+    written = json.loads((tmp_path / "summary.json").read_text("utf-8"))
+    assert written["lead"] == result.lead > 3
+    assert written["multimodality"] == result.multimodality > 3
     ((histogram, *lines),) = (chart.marks for chart in charts.own_slopes(result))
+    # Two thirds and one third of the subjects, with the mean 0 and the variance 1.
+    centres = [line.pieces[0][0, 0] for line in lines]
+    np.testing.assert_allclose(centres, [-(0.5**0.5), 2**0.5], atol=0.05)
     edges, counts = histogram.pieces[0][len(histogram.pieces[0]) // 2 :][::-1].T
-    low, gap, high = np.interp([-1, 0.5, 2], edges, counts)
+    low, high, gap = np.interp([*centres, np.mean(centres)], edges, counts)
     assert gap < 3 < min(low, high)
-    np.testing.assert_allclose([line.pieces[0][0, 0] for line in lines], [-1, 2], atol=0.2)
     assert len(result.plot_own_slopes().axes) == 1
+
+
+def test_slopes_that_vary_by_degrees_are_not_called_separate_groups():
+    result = fit(lambda x, z, u, g, e: u * x * np.tile(np.arange(8), 150) / 4 + x + e)
+    assert result.structure == "associations" and result.multimodality < 3
+    assert opening(result).startswith(
+        "Associations vary between subjects, but the data do not show separate groups"
+    )
+    assert "appear to form" not in opening(result)
+
+
+def test_the_lead_is_over_the_best_fit_of_another_structure(sloped):
+    evidence = sloped.rivals.set_index("explanation")["evidence"]
+    others = evidence.drop(["one population", "curvature or modifiers", "own slopes"])
+    assert sloped.lead == pytest.approx(evidence["own slopes"] - others.max())
+    assert sloped.multimodality is None
+    alone = fit(lambda x, z, u, g, e: x + e, 1, intercept=False)
+    assert alone.structure == "one population" and alone.lead is None
+
+
+def test_a_small_lead_names_both_structures_and_advises_no_refit(tmp_path):
+    result = fit(lambda x, z, u, g, e: np.exp((x + e) / 70), (1, 2, 3, 4))
+    assert result.structure == "scale" and 0 < result.lead < 3
+    assert "cannot decide between one population on another scale" in opening(result)
+    assert ") and one population. " in opening(result)
+    result.write(tmp_path)
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "cannot decide" in page and "4 was not tried" in page
+    for text in (page, result.summary(), *result.warnings):
+        assert "Refit" not in text and "--power" not in text
+
+
+def test_results_with_no_rivals_or_from_earlier_releases_have_no_lead():
+    older = Result.load(Path(__file__).parents[1] / "release" / "v2_adaptive.fmflcm")
+    for result in (older, fit(lambda x, z, u, g, e: x + 6 * g + e, rivals=False)):
+        assert result.n_clusters > 1 and result.lead is result.multimodality is None
 
 
 def test_clusters_of_level_or_noise_say_what_separates_them(noisy):
     assert "their level" in opening(noisy) and "their noise" in opening(noisy)
     assert "shape" not in opening(noisy) and "calibrate" not in noisy.summary()
     assert "1 of 2 covariates\nDropped:   z" in noisy.summary()
+    assert noisy.multimodality > 3 and len(noisy.plot_own_slopes().axes) == 1
+    only_noise = fit(lambda x, z, u, g, e: x + e * (1 + 3 * g))
+    assert only_noise.structure == "level or noise" and only_noise.multimodality is None
     with pytest.raises(InputError, match="no own slopes"):
-        noisy.plot_own_slopes()
+        only_noise.plot_own_slopes()
 
 
 def test_another_scale_comes_first_with_its_option():

@@ -15,6 +15,10 @@ def frame():
     return simulate_realistic("one differs", 100, 6, n_times=5).frame
 
 
+def words(result):
+    return " ".join(result.summary().split())
+
+
 def test_a_planted_difference_beats_every_null_panel(frame, tmp_path):
     result = MODEL.fit(panel_of(frame))
     assert result.p_differs is None and "p_differs" not in result.effects
@@ -22,13 +26,22 @@ def test_a_planted_difference_beats_every_null_panel(frame, tmp_path):
     for own in (result, Result.load(tmp_path / "fit")):
         p = own.effects.set_index("covariate")["p_differs"]
         assert own.p_differs == p["X1"] == 0.1 and (p.drop("X1") == 1).all()
+        assert "Against 9 null panels" in words(own) and "no null panel" not in words(own)
 
 
-def test_clusters_that_differ_only_in_level_give_no_evidence():
+def test_clusters_that_differ_only_in_level_give_no_evidence_in_the_data_or_in_null_panels():
     frame = simulate_realistic("one cluster: Gaussian", 100, 6).frame
     frame["y"] += 8 * (frame["subject"] <= 40)
-    result = MODEL.fit(panel_of(frame)).calibrate(9)
-    assert result.n_clusters == 2 and result.p_differs == 1
+    result = MODEL.fit(panel := panel_of(frame))
+    assert (result.n_clusters, result.structure) == (2, "level or noise")
+    assert "null panel" not in words(result)
+    assert result.calibrate(9).p_differs == 1 and "fitted no null panel" in words(result)
+    # The null panels keep the two levels, and the search takes them for no difference either.
+    reference = Reference.of(result._record, panel, 0)
+    levels = reference.panels.response(np.random.default_rng(0)) - reference.panels.mean
+    levels = np.sort(levels.mean(axis=0)) * reference.search.design.scaling.y_spread
+    assert levels[60:].mean() - levels[:60].mean() == pytest.approx(8, abs=0.5)
+    assert sum(reference.evidence(0, replicate).any() for replicate in range(4)) <= 1
 
 
 def test_workers_do_not_change_the_reference(frame):

@@ -1,69 +1,36 @@
 """The search with rivals: what, besides hidden clusters, could make associations seem to differ.
 
-At every K the best fit may gain or lose a term (a square, cube or product) or an own slope. A score
-statistic proposes each change, and BIC decides. The next K grows from the result, so that clusters
-must explain what these rivals cannot. One population is also tried on other scales.
+The search without rivals is made first. The candidates for each K are then its fit, that fit given
+the rivals of the best with K − 1 clusters, and a split of that best. Their rivals come and go in
+`stepwise`. So clusters must explain what rivals cannot, and a rival that only stood in for clusters
+gives way to them. One population is also tried on other scales.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
-from scipy.special import ndtr
 
 from fmflcm._method import starts
 from fmflcm._method.adaptive import screening
-from fmflcm._method.adaptive.curves import curves_of
 from fmflcm._method.adaptive.scale import Response, best_power
-from fmflcm._method.adaptive.search import AdaptiveSearch
-from fmflcm._method.design import Term
+from fmflcm._method.adaptive.search import AdaptiveSearch, least_bic, on_offer
+from fmflcm._method.adaptive.stepwise import (
+    MOST_SLOPES,
+    Explanation,
+    Extras,
+    noted,
+    refit,
+    stepwise,
+)
 from fmflcm._method.em import State
-from fmflcm._method.errors.robust import Robust, with_slopes
-from fmflcm._method.search import Found, Run, choose
+from fmflcm._method.errors.robust import Robust
+from fmflcm._method.search import Found, choose
 
-# A change is worth a refit if its z-score is above these, and an own slope is worth a refit without
-# it if its Wald statistic is below the third. They lie on the safe side of where BIC would decide,
-# so they change the cost and seldom the estimate.
-_TERM_SCORE, _SLOPE_SCORE, _SLOPE_WALD = 3.0, 2.5, 3.0
-# Limits on the cost: the parameters of q own slopes grow as q² / 2. They can change the estimate.
-_MOST_TERMS, _MOST_SLOPES, _MOST_SCREENED, _MOST_REFUSED = 8, 6, 12, 3
-# Starts are run to this many times the tolerance, and only the best to the tolerance itself.
+# A fit whose model may still change is run to this many times the tolerance.
 _ROUGHLY = 20
-# √n times the Kolmogorov distance from a fitted normal, which about 1% of normal samples exceed.
-_NOT_NORMAL = 1.0
-
-
-class Extras(NamedTuple):
-    """The terms that are on offer, and the columns with own slopes."""
-
-    terms: tuple[Term, ...] = ()
-    slopes: tuple[int, ...] = ()
-
-    def changes_from(self, other: "Extras") -> frozenset[Term | int]:
-        """The terms and the own slopes that only one of the two has."""
-        mine: frozenset[Term | int] = frozenset([*self.terms, *self.slopes])
-        return mine.symmetric_difference([*other.terms, *other.slopes])
-
-
-class Explanation(NamedTuple):
-    """What one fit says, and its BIC. `differing` lists the columns with cluster departures."""
-
-    n_clusters: int
-    bic: float
-    extras: Extras
-    differing: tuple[int, ...]
-    power: float | None = None
-
-    @classmethod
-    def of(cls, found: Found, run: Run) -> "Explanation":
-        curves, design = curves_of(run.state), found.search.design
-        term_of = dict(enumerate(design.terms, design.n_columns - len(design.terms)))
-        terms = tuple(term_of[column] for column in curves.columns if column in term_of)
-        differing = tuple(curves.columns[curves.differs].tolist())
-        extras = found.search.extras._replace(terms=terms)
-        return cls(run.n_clusters, run.bic, extras, differing)
 
 
 @dataclass(frozen=True)
@@ -97,112 +64,84 @@ class RivalSearch(AdaptiveSearch):
     def with_response(self, y: np.ndarray) -> Self:
         return replace(super().with_response(y), response=None)
 
-    def one_cluster(self) -> Found:
-        plain = super().one_cluster()
-        found = _improved(plain)
-        rough = replace(plain, search=self._roughly())
-        if self.tries_rivals and self.response and (other := best_power(rough, self.response)):
+    def explore(self, counts: Sequence[int], n_starts: int, seed: int) -> dict[int, Found]:
+        plain = self.climb(counts, n_starts, seed)
+        if not self.tries_rivals:
+            return on_offer(plain, counts)
+        found = {1: self._one_population(plain[1])}
+        for k in range(2, max(counts) + 1):
+            parent = found[k - 1]
+            candidates = _from_plain(plain[k], parent) if k in plain else []
+            candidates += _cut_in_three(found)
+            was_split = k in plain and parent.best is plain[k - 1].best
+            if self.goes_on(found, counts) and not was_split:
+                others = (fit.best.bic for fit in candidates if not fit.best.failure)
+                to_beat = min([least_bic(found, counts), *others])
+                # Random starts are made once for each K, with or without rivals.
+                candidates.append(_split(found, to_beat, 0 if k in plain else n_starts, seed))
+            if not candidates:
+                break
+            found[k] = self._best_of(candidates, parent, plain.get(k))
+        return on_offer(found, counts)
+
+    def from_start(self, name: str, state: State) -> Found:
+        single = self.one_cluster()
+        plain = self.from_labels(name, single, state.posterior)
+        if not self.tries_rivals:
+            return plain
+        parent = self._one_population(single)
+        candidates = _from_plain(plain, parent)
+        if parent.best is not single.best:
+            candidates.append(noted(parent.search.from_labels(name, parent, state.posterior)))
+        return self._best_of(candidates, parent, plain)
+
+    def conclude(self, found: dict[int, Found]) -> dict[int, Found]:
+        """A final fit can change the BIC, so the winner without rivals gets one too. If the better
+        of the two has differences, it then meets own slopes in their place."""
+        conclude = super().conclude
+        if not self.tries_rivals:
+            return conclude(found)
+        ends = map(conclude, with_and_without_rivals(found))
+        return conclude(_challenged(min(ends, key=lambda end: choose(end).best.bic)))
+
+    def _one_population(self, plain: Found) -> Found:
+        """The `plain` fit of one cluster with its rivals, and a note of the best other scale."""
+        found = replace(stepwise(noted(plain)), without_rivals=plain)
+        if self.response and (other := best_power(_roughly(plain), self.response)):
             power, powered, correction = other
             if powered.best.bic + correction < plain.best.bic:
                 powered = replace(powered, search=replace(powered.search, tol=self.tol))
-                powered = _improved(_refit(powered, self.extras))
+                powered = stepwise(refit(powered, self.extras))
             if not powered.best.failure:
                 scale = Explanation.of(powered, powered.best)
                 scale = scale._replace(bic=scale.bic + correction, power=power)
                 found = replace(found, weighed=(*found.weighed, scale))
         return found
 
-    def grow(self, found: dict[int, Found], to_beat: float, n_starts: int, seed: int) -> Found:
-        parent = found[len(found)]
-        if not self.tries_rivals:
-            return AdaptiveSearch.grow(parent.search, found, to_beat, n_starts, seed)
-        # The model may still change, so the starts are compared before they have quite converged.
-        grown = AdaptiveSearch.grow(parent.search._roughly(), found, to_beat, n_starts, seed)
-        grown = replace(grown, search=parent.search)
-        if grown.best.state and grown.best.bic < to_beat + self.margin:
-            grown = _refit(grown, parent.search.extras)
-        grown = _improved(replace(grown, weighed=parent.weighed))
-        before = found.get(len(found) - 1)
-        if before and parent.best.rank > before.best.rank and (start := _three_humps(before)):
-            run = before.search.full_run("three humps of an own slope", start)
-            humps = _improved(Found(run, [run], search=before.search, weighed=grown.weighed))
-            grown = replace(min(grown, humps, key=lambda fit: fit.best.rank), weighed=humps.weighed)
-        return grown
+    def _best_of(self, candidates: list[Found], parent: Found, plain: Found | None) -> Found:
+        """The best of the `candidates` for one K, once their rivals have come and gone. One that
+        is far behind, or that has the labels of a better one, is left as it is."""
+        ranked, ends = sorted(candidates, key=lambda fit: fit.best.rank), []
+        for place, fit in enumerate(ranked):
+            is_close = fit.best.bic < ranked[0].best.bic + 2 * self.margin
+            is_new = not any(fit.best.agrees(better.best) for better in ranked[:place])
+            ends.append(stepwise(fit) if is_close and is_new else fit)
+        weighed = dict.fromkeys(note for fit in (parent, *ends) for note in fit.weighed)
+        best = min(ends, key=lambda fit: fit.best.rank)
+        return replace(best, weighed=tuple(weighed), without_rivals=plain)
 
-    def from_labels(self, name: str, single: Found, posterior: np.ndarray) -> Found:
-        found = AdaptiveSearch.from_labels(single.search, name, single, posterior)
-        return _improved(replace(found, weighed=single.weighed))
 
-    def may_hide_clusters(self, found: Found) -> bool:
-        return _three_humps(found) is not None
-
-    def conclude(self, found: dict[int, Found]) -> dict[int, Found]:
-        """A winner with differences first meets its own clusters with own slopes in their place."""
-        winner = choose(found)
-        search, run = winner.search, winner.best
-        differing = Explanation.of(winner, run).differing
-        if search.tries_rivals and differing and not winner.plain:
-            slopes = [*search.extras.slopes, *(j for j in search.may_vary if j in differing)]
-            extras = search.extras._replace(slopes=tuple(dict.fromkeys(slopes))[:_MOST_SLOPES])
-            rules = replace(search.rules, shared=tuple(range(1, search.design.n_columns)))
-            null = _refit(replace(winner, search=replace(search, rules=rules)), extras)
-            # No user has barred differences, so their evidence is still to be reported.
-            rules = replace(null.search.rules, shared=search.rules.shared)
-            null = replace(null, search=replace(null.search, rules=rules))
-            found = found | {run.n_clusters: _better(winner, null)}
-        return super().conclude(found)
-
-    def proposals(self, state: State) -> Iterator[Extras]:
-        """Changes that are worth a refit: first removals, then terms, and then own slopes."""
-        (terms, slopes), curves = self.extras, curves_of(state)
-        in_use = [column in curves.columns for column in self.rules.terms]
-        if not all(in_use):
-            yield Extras(
-                tuple(term for term, used in zip(terms, in_use, strict=True) if used), slopes
-            )
-        errors, weights = self.errors_at(state)
-        if slopes:
-            # The standard error of a variance g is about 1 / √(Σ a² / 2), for informations a.
-            information = screening.subject_slopes(errors, self.design.y, slopes)[1]
-            wald = errors.slopes.slope_variances * np.sqrt((information**2).sum(axis=1) / 2)
-            doubtful = np.array(slopes)[np.argsort(wald)][: np.count_nonzero(wald < _SLOPE_WALD)]
-            for dropped in (doubtful, *doubtful[:, None]) if len(doubtful) else ():
-                yield Extras(terms, tuple(j for j in slopes if j not in dropped))
-
-        varies = screening.overdispersion(errors, weights)[: self.rules.n_columns]
-        ranked = [
-            int(j) for j in np.argsort(-varies, kind="stable") if j and varies[j] > _SLOPE_SCORE
-        ]
-        if len(terms) < _MOST_TERMS and (term := self._best_term(state, [*slopes, *ranked])):
-            yield Extras((*terms, term), slopes)
-        new = [j for j in ranked if j in self.may_vary and j not in slopes]
-        if new and len(slopes) < _MOST_SLOPES:
-            yield Extras(terms, (*slopes, new[0]))
-
-    def _roughly(self) -> Self:
-        return replace(self, tol=_ROUGHLY * self.tol)
-
-    def _best_term(self, state: State, suspects: list[int]) -> Term | None:
-        """The best term in a covariate that seems curved, seems to vary, or has a large effect. Its
-        partner in a product may be any candidate, since a modifier need have no effect itself."""
-        curves, n_columns = curves_of(state), self.rules.n_columns
-        errors = self.mixture.resume(state)[0]
-        residuals = self.design.residuals(curves.columns, curves.coef)
-        score = errors.score(residuals, state.posterior * self.design.weights).sum(axis=1)
-        squares = np.abs(screening.square_scores(self.design, score)[1:n_columns])
-        by_curvature = 1 + np.argsort(-squares, kind="stable")
-        by_size = curves.columns[np.argsort(-(curves.coef**2).sum(axis=(0, 2)), kind="stable")]
-        in_order = dict.fromkeys([*by_curvature[:1], *suspects, *by_size, *by_curvature])
-        columns = [j for j in in_order if 0 < j < n_columns]
-        sizes: dict[Term, float] = {}
-        for j in map(int, columns[:_MOST_SCREENED]):
-            z = np.abs(screening.product_scores(self.design, score, j))
-            sizes |= {(min(j, other), max(j, other)): z[other] for other in range(1, n_columns)}
-            sizes[j, j, j] = z[-1]
-        new = [
-            term for term, z in sizes.items() if z > _TERM_SCORE and term not in self.extras.terms
-        ]
-        return max(new, key=sizes.__getitem__, default=None)
+def with_and_without_rivals(found: dict[int, Found]) -> list[dict[int, Found]]:
+    """The fits for each K, and also those that were made before any rival, if they are others."""
+    plain = {
+        k: replace(fit.without_rivals, weighed=fit.weighed)
+        for k, fit in found.items()
+        if fit.without_rivals
+    }
+    plain, counts = on_offer(plain, list(found)), list(found)
+    found = {k: replace(fit, without_rivals=None) for k, fit in found.items()}
+    are_others = any(plain[k].best.state is not found[k].best.state for k in counts)
+    return [found, plain] if are_others and least_bic(plain, counts) < np.inf else [found]
 
 
 def weigh(found: dict[int, Found]) -> tuple[Explanation, list[Explanation]]:
@@ -223,72 +162,58 @@ def weigh(found: dict[int, Found]) -> tuple[Explanation, list[Explanation]]:
     return min([best, *others], key=lambda fit: fit.bic), [best, *others]
 
 
-def _three_humps(found: Found) -> State | None:
-    """If an own slope is not normal in the largest cluster, a start with that cluster cut in three.
+def _from_plain(plain: Found, parent: Found) -> list[Found]:
+    """The `plain` fit, and the same with any rivals that the `parent` has."""
+    plain = noted(plain, plain.starts)
+    if not plain.best.state or parent.search.extras == plain.search.extras:
+        return [plain]
+    return [plain, noted(refit(plain, parent.search.extras))]
 
-    Two clusters may do no better than a continuum where three would.
+
+def _split(found: dict[int, Found], to_beat: float, n_starts: int, seed: int) -> Found:
+    """One cluster more than any `found`, with the rivals of the last."""
+    parent = found[len(found)]
+    search = parent.search
+    grown = replace(_roughly(parent).search.grow(found, to_beat, n_starts, seed), search=search)
+    if grown.best.state and grown.best.bic < to_beat + search.margin:
+        grown = refit(grown, search.extras)
+    return noted(grown, grown.starts)
+
+
+def _cut_in_three(found: dict[int, Found]) -> list[Found]:
+    """Two clusters may lose to an own slope where three would win. So if the last K has lost to
+    the one before, and that has an own slope that is not normal, cut its largest cluster in three.
     """
-    if not (state := found.best.state) or not (columns := found.search.extras.slopes):
-        return None
-    errors, weights = found.search.errors_at(state)
-    cluster = int(weights.sum(axis=1).argmax())
-    departures, information = screening.subject_slopes(
-        errors, errors.residuals[:, cluster], columns
-    )
+    before = min(found.values(), key=lambda fit: fit.best.rank)
+    if before.best.n_clusters != len(found) - 1 or not (state := before.best.state):
+        return []
+    cluster = int(state.posterior.sum(axis=1).argmax())
     members = state.posterior.argmax(axis=0) == cluster
-    z = np.sort((departures * np.sqrt(information))[:, members], axis=1)
-    z, n = (z - z.mean(axis=1, keepdims=True)) / (z.std(axis=1, keepdims=True) + 1e-300), z.shape[1]
-    distances = np.sqrt(n) * np.abs(ndtr(z) - (np.arange(n) + 0.5) / n).max(axis=1)
-    if distances.max() < _NOT_NORMAL:
-        return None
+    values = screening.least_normal_slope(before.search.errors_at(state)[0], cluster, members)
+    if values is None:
+        return []
     # A quarter at either end suits both three equal humps and a large one between two small ones.
-    values = departures[distances.argmax()]
-    return starts.cut(state, cluster, values, np.quantile(values[members], [0.25, 0.75]))
+    start = starts.cut(state, cluster, values, np.quantile(values[members], [0.25, 0.75]))
+    run = before.search.full_run("three humps of an own slope", start)
+    return [noted(Found(run, [run], search=before.search))]
 
 
-def _improved(found: Found) -> Found:
-    """Make the first proposed change that lowers BIC, and so on until none does."""
-    usable = [run for run in found.starts if run.state and not run.failure]
-    found = replace(found, weighed=(*found.weighed, *(Explanation.of(found, r) for r in usable)))
-    tried: set[frozenset] = set()
-    n_refused = 0
-    while n_refused < _MOST_REFUSED and not found.best.failure:
-        search = found.search
-        assert found.best.state
-        for extras in search.proposals(found.best.state) if search.tries_rivals else ():
-            change = extras.changes_from(search.extras)
-            if change not in tried:
-                tried.add(change)
-                break
-        else:
-            break
-        found = _better(found, _refit(found, extras))
-        n_refused += found.search is search
-    return found
+def _roughly(found: Found) -> Found:
+    return replace(found, search=replace(found.search, tol=_ROUGHLY * found.search.tol))
 
 
-def _refit(found: Found, extras: Extras) -> Found:
-    """The best run of `found`, continued under a model with other `extras`."""
-    search, state = found.search, found.best.state
-    assert state and state.parameters is not None
-    if extras.slopes != search.extras.slopes:
-        errors, _ = search.errors_at(state)
-        new = tuple(j for j in extras.slopes if j not in search.extras.slopes)
-        # A new slope starts with as much variance as one subject's estimate of it has.
-        information = screening.subject_slopes(errors, search.design.y, new)[1]
-        slopes = errors.slopes.on(extras.slopes, 1 / information.mean(axis=1))
-        state = replace(state, parameters=with_slopes(state.parameters, slopes))
-    search = search.with_extras(extras)
-    run = replace(search.full_run(found.best.start, state), joined=found.best.joined)
-    runs = [run if other.start == run.start else other for other in found.starts]
-    return replace(found, search=search, best=run, starts=runs)
-
-
-def _better(found: Found, trial: Found) -> Found:
-    """Whichever has the lower BIC, with a note of the `trial`. It must use every term on offer."""
-    if trial.best.failure:
+def _challenged(found: dict[int, Found]) -> dict[int, Found]:
+    """`found`, after its winner has met the same clusters with own slopes for its differences."""
+    winner = choose(found)
+    search, differing = winner.search, Explanation.of(winner, winner.best).differing
+    if not differing or winner.plain:
         return found
-    explanation = Explanation.of(trial, trial.best)
-    new_terms = {*trial.search.extras.terms} - {*found.search.extras.terms}
-    wins = trial.best.bic < found.best.bic and new_terms <= {*explanation.extras.terms}
-    return replace(trial if wins else found, weighed=(*found.weighed, explanation))
+    slopes = [*search.extras.slopes, *(j for j in search.may_vary if j in differing)]
+    extras = search.extras._replace(slopes=tuple(dict.fromkeys(slopes))[:MOST_SLOPES])
+    rules = replace(search.rules, shared=tuple(range(1, search.design.n_columns)))
+    null = noted(refit(replace(winner, search=replace(search, rules=rules)), extras))
+    if null.best.failure or null.best.bic >= winner.best.bic:
+        return found | {winner.best.n_clusters: replace(winner, weighed=null.weighed)}
+    # No user has barred differences, so their evidence is still to be reported.
+    rules = replace(null.search.rules, shared=search.rules.shared)
+    return found | {winner.best.n_clusters: replace(null, search=replace(null.search, rules=rules))}

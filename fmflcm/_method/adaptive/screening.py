@@ -6,6 +6,7 @@ refit decides. `weights` (K, n) is the posterior ω times each subject's own wei
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.special import ndtr
 
 from fmflcm._method.design import Design
 from fmflcm._method.errors.robust import Robust
@@ -13,6 +14,8 @@ from fmflcm._method.errors.robust import Robust
 # How many covariates a split may draw on, by their levels and by their whole curves. More would
 # only add noise to its direction.
 _MOST_LEVELS, _MOST_CURVES = 20, 6
+# √n times the Kolmogorov distance from a fitted normal, which about 1% of normal samples exceed.
+_NOT_NORMAL = 1.0
 
 
 def overdispersion(errors: Robust, weights: np.ndarray) -> np.ndarray:
@@ -93,11 +96,19 @@ def split_directions(
     if len(covariates):
         found["effects"] = most_overdispersed(covariates[:_MOST_LEVELS], 1)
         found["curves"] = most_overdispersed(covariates[:_MOST_CURVES], min(3, n_knots))
-    if len(errors.slopes.columns) > 1:
-        # The slope that varies most may be a continuum, and hide the clusters in another.
-        departures = subject_slopes(errors, errors.residuals[:, cluster], errors.slopes.columns)[0]
-        found |= {f"own slope {j + 1}": values for j, values in enumerate(departures)}
     return found
+
+
+def least_normal_slope(errors: Robust, cluster: int, members: np.ndarray) -> np.ndarray | None:
+    """The subjects' values (n,) of the own slope that is least normal among the `members` of
+    `cluster`, if any is clearly not normal."""
+    if not (columns := errors.slopes.columns):
+        return None
+    departures, information = subject_slopes(errors, errors.residuals[:, cluster], columns)
+    z = np.sort((departures * np.sqrt(information))[:, members], axis=1)
+    z, n = (z - z.mean(axis=1, keepdims=True)) / (z.std(axis=1, keepdims=True) + 1e-300), z.shape[1]
+    distances = np.sqrt(n) * np.abs(ndtr(z) - (np.arange(n) + 0.5) / n).max(axis=1)
+    return departures[distances.argmax()] if distances.max() >= _NOT_NORMAL else None
 
 
 def subject_slopes(

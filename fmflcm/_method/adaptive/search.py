@@ -17,7 +17,7 @@ from fmflcm._method.adaptive.curves import AdaptiveUpdate, curves_of
 from fmflcm._method.adaptive.inference import Inference, infer
 from fmflcm._method.adaptive.parts import DIFFUSE, Rules
 from fmflcm._method.em import State
-from fmflcm._method.errors.robust import Robust
+from fmflcm._method.errors.robust import Robust, slopes_of, with_slopes
 from fmflcm._method.search import Found, Run, Search, choose, join, reached
 
 NOT_TRIED = "not tried, as fewer clusters had won"
@@ -29,6 +29,8 @@ _SHORT_STEPS, _MOST_FINISHED, _SHUFFLES = 4, 4, 2
 # levels, trends and bends get these prior variances, which allow for a modest difference.
 _WARM_UP_COVARIATES, _WARM_UP_STEPS = 8, 10
 _WARM_UP_VARIANCES = np.array([0.05, 0.02, 0.005] * 2)
+# A cut along an own slope leaves it this share of its variance.
+_LEFT_BY_CUT = 0.1
 # The bootstrap's refit multiplies the prior variances by this, which all but ends the shrinkage.
 _UNDERSMOOTHING = 10.0
 
@@ -41,26 +43,30 @@ class AdaptiveSearch(Search):
     stops_early: bool = True
 
     def explore(self, counts: Sequence[int], n_starts: int, seed: int) -> dict[int, Found]:
-        found, best_bic, n_losses = {1: self.one_cluster()}, np.inf, 0
-        for k in range(2, max(counts) + 1):
-            last = found[k - 1].best
-            if k - 1 in counts:
-                loss = np.inf if last.failure else last.bic - best_bic
-                n_losses = n_losses + 1 if loss > 0 and best_bic < np.inf else 0
-                best_bic = best_bic if last.failure else min(best_bic, last.bic)
-                clear = _CLEAR_LOSS < loss < np.inf and not self.may_hide_clusters(found[k - 2])
-                if self.stops_early and (clear or n_losses > 1):
-                    break
-            found[k] = self.grow(found, best_bic, n_starts, seed)
-        return {k: found.get(k) or Found(Run("", k, None, NOT_TRIED), []) for k in counts}
+        return on_offer(self.climb(counts, n_starts, seed), counts)
+
+    def climb(self, counts: Sequence[int], n_starts: int, seed: int) -> dict[int, Found]:
+        """The best fit for every K from 1 up to where the search stops."""
+        found = {1: self.one_cluster()}
+        while self.goes_on(found, counts):
+            found[len(found) + 1] = self.grow(found, least_bic(found, counts), n_starts, seed)
+        return found
+
+    def goes_on(self, found: dict[int, Found], counts: Sequence[int]) -> bool:
+        """Whether to try one more cluster: not if the last of the `counts` has clearly lost to a
+        smaller one, nor if the last two have lost or failed."""
+        if len(found) >= max(counts):
+            return False
+        losses = [0.0, 0.0]
+        for k in sorted(found.keys() & counts):
+            if (to_beat := least_bic(found, [fewer for fewer in counts if fewer < k])) < np.inf:
+                losses.append(least_bic(found, [k]) - to_beat)
+        has_lost = _CLEAR_LOSS < losses[-1] < np.inf or min(losses[-2:]) > 0
+        return not (self.stops_early and has_lost)
 
     def one_cluster(self) -> Found:
         alone = State(np.ones((1, len(self.design.weights))))
         return super().from_start("one cluster", alone)
-
-    def may_hide_clusters(self, found: Found) -> bool:
-        """Whether two more clusters than `found` has might win, though one more has lost."""
-        return False
 
     def grow(self, found: dict[int, Found], to_beat: float, n_starts: int, seed: int) -> Found:
         """The best fit with one cluster more than any `found`, whose best BIC is `to_beat`.
@@ -162,13 +168,18 @@ class AdaptiveSearch(Search):
     def _splits(self, state: State, n_largest: int) -> list[tuple[str, State]]:
         """Named starts, each with one of the largest clusters cut in two."""
         (errors, weights), covariates = self.errors_at(state), self._likeliest_to_differ(state)
-        return [
-            (starts.split_name(state, cluster, by), starts.split(state, cluster, values))
-            for cluster in np.argsort(-weights.sum(axis=1))[:n_largest]
-            for by, values in screening.split_directions(
-                errors, weights, cluster, covariates
-            ).items()
-        ]
+        splits = []
+        for cluster in np.argsort(-weights.sum(axis=1))[:n_largest]:
+            directions = screening.split_directions(errors, weights, cluster, covariates)
+            for by, values in directions.items():
+                name = starts.split_name(state, cluster, by)
+                splits.append((name, starts.split(state, cluster, values)))
+            own = errors.slopes.columns
+            departures = screening.subject_slopes(errors, errors.residuals[:, cluster], own)[0]
+            for j, values in enumerate(departures):
+                name = starts.split_name(state, cluster, f"own slope {j + 1}")
+                splits.append((name, starts.split(_narrowed(state, own, j), cluster, values)))
+        return splits
 
     def _likeliest_to_differ(self, state: State) -> np.ndarray:
         """The covariates that may differ: first any with own slopes, then by overdispersion."""
@@ -215,3 +226,23 @@ class AdaptiveSearch(Search):
         scores = {"df": df, "aic": 2 * (df - likelihood), "bic": bic, "subject_bic": bic}
         scores["n_selected"] = int(((columns > 0) & (columns < self.rules.n_columns)).sum())
         return replace(run, scores=run.scores | scores)
+
+
+def least_bic(found: dict[int, Found], counts: Sequence[int]) -> float:
+    """The least BIC of the usable fits whose K is among the `counts`."""
+    usable = (fit.best for k, fit in found.items() if k in counts and not fit.best.failure)
+    return min((run.bic for run in usable), default=np.inf)
+
+
+def on_offer(found: dict[int, Found], counts: Sequence[int]) -> dict[int, Found]:
+    """The fit for each of the `counts`, or a note that the search had stopped."""
+    return {k: found.get(k) or Found(Run("", k, None, NOT_TRIED), []) for k in counts}
+
+
+def _narrowed(state: State, columns: tuple[int, ...], j: int) -> State:
+    """`state` with little variance left in own slope j, which would else hide a cut along it."""
+    assert state.parameters is not None
+    slopes = slopes_of(state.parameters, columns)
+    step = np.zeros(len(slopes.parameters))
+    step[j] = (_LEFT_BY_CUT - 1) * slopes.variances[j]
+    return replace(state, parameters=with_slopes(state.parameters, slopes.moved(step)))
