@@ -1,14 +1,22 @@
-"""Simulated panels that tempt a mixture into false clusters, and some with true ones."""
+"""How often the verdict misses clusters that are there, and how often it finds some that are not.
+
+The runs on real panels need FMFLCM_PANELS, as in `peers.py`, with six further panels in its folder
+`more`.
+"""
 
 import os
+from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from peers import ALL, whole
+from peers import ALL, ROLES, whole
+from scipy.special import expit
+from scipy.stats import median_abs_deviation, zscore
 from sklearn.metrics import adjusted_rand_score
 from store import fill
 
-from fmflcm import FMFLCM, AdaptiveFMFLCM, Panel
+from fmflcm import FMFLCM, AdaptiveFMFLCM, Panel, Result
 from fmflcm.simulation import simulate_realistic
 
 #: Each design's new response, from the table and a standard normal value `b`
@@ -31,6 +39,10 @@ BEYOND_THE_RIVALS = {
     "noise that grows with a covariate": lambda f, rng: (
         f.y + rng.standard_normal(len(f)) * np.exp(0.5 * f.X2)
     ),
+    "own factor on the mean": lambda f, rng: (
+        f.y + (np.exp(0.4 * f.b) - 1) * f.signal
+    ),
+    "response between two bounds": lambda f, rng: expit(f.y),
 }
 TWO_CLUSTERS = {
     f"two clusters and {name}": ONE_POPULATION[name][0]
@@ -43,6 +55,30 @@ ESTIMATORS = {
     "no rivals": AdaptiveFMFLCM(between=True, rivals=False),
     "paper": FMFLCM(),
 }
+#: Clear clusters in small panels: their shares, their slopes of X1 and their levels.
+CLEAR = {
+    "two": ((1, 1), (-1, 2), (0, 2)),
+    "two of one level": ((1, 1), (-1, 2), (0, 0)),
+    "two of unequal size": ((3, 1), (-1, 2), (0, 2)),
+    "two with ragged visits": ((1, 1), (-1, 2), (0, 2)),
+    "two that go with the covariate": ((1, 1), (-1, 2), (0, 0)),
+    "two beside own slopes": ((1, 1), (-1, 2), (0, 2)),
+    "three": ((1, 1, 1), (-2, 0.5, 3), (0, 2, 1)),
+}
+#: The real panels and covariates in whose slope a difference is planted.
+PLANTED = (
+    "cigar lprice",
+    "cigar lincome",
+    "pbcseq albumin",
+    "pbcseq logast",
+    "gait hip",
+    "weather logprecip",
+    "savings gdp",
+    "savings cpi",
+    "fev1 loght",
+    "riesby desipramine",
+)
+MORE = ("electricity", "tlc", "actg", "fev1", "fat", "riesby")
 
 
 def simulate(design: str, replicate: int) -> tuple[pd.DataFrame, pd.Series]:
@@ -54,14 +90,115 @@ def simulate(design: str, replicate: int) -> tuple[pd.DataFrame, pd.Series]:
         base, n, p, seed=int(rng.integers(2**31)), n_times=n_times
     )
     frame = data.frame.assign(b=rng.standard_normal(n).repeat(n_times))
+    frame["signal"] = 2 + frame.X1 - 0.7 * frame.X2 + 0.5 * frame.X4
     frame["y"] = FEATURES[design](frame, rng)
-    return frame.drop(columns="b"), data.labels
+    return frame.drop(columns=["b", "signal"]), data.labels
 
 
 def panel_of(frame: pd.DataFrame, **options: str) -> Panel:
     return Panel.from_frame(
         frame, subject="subject", time="time", response="y", **options
     )
+
+
+def sureness(result: Result) -> dict:
+    names = ("n_clusters", "structure", "lead", "multimodality")
+    return {name: getattr(result, name) for name in names}
+
+
+def small_panel(
+    replicate: int, design: str, n: int
+) -> tuple[Panel, np.ndarray]:
+    """Five to eight visits, three covariates and noise of SD 0.5, and the true labels."""
+    rng = np.random.default_rng([list(CLEAR).index(design), replicate, n])
+    shares, slopes, levels = map(np.array, CLEAR[design])
+    n_times = rng.integers(5, 9)
+    x = rng.normal(0, 0.7, (3, n, 1)) + rng.normal(size=(3, n, n_times))
+    time = np.tile(np.arange(n_times, dtype=float), (n, 1))
+    seen, order = np.ones(time.shape, dtype=bool), rng.random(n)
+    if design.endswith("ragged visits"):
+        seen = time < rng.integers(3, n_times + 1, (n, 1))
+        time += rng.uniform(0, 0.9, time.shape)
+    if design.endswith("the covariate"):
+        order += x[0].mean(axis=1)
+    ranks = (order.argsort().argsort() + 0.5) / n
+    labels = np.searchsorted(shares.cumsum() / shares.sum(), ranks)
+    own = rng.normal(0.7, 0.7 * design.endswith("own slopes"), (n, 1))
+    y = levels[labels, None] + slopes[labels, None] * x[0] + own * x[1]
+    y += time / n_times + rng.normal(0, 0.5, (n, 1))
+    y += rng.normal(0, 0.5, y.shape)
+    columns = {"subject": seen.nonzero()[0], "time": time[seen], "y": y[seen]}
+    columns |= {f"X{j + 1}": values[seen] for j, values in enumerate(x)}
+    return panel_of(pd.DataFrame(columns)), labels
+
+
+def small(replicate: int, design: str, n: int) -> list[dict]:
+    panel, labels = small_panel(replicate, design, n)
+    model = AdaptiveFMFLCM(between=replicate % 2 == 1)
+    result = model.fit(panel, progress=False)
+    ari = adjusted_rand_score(labels, result.labels)
+    return [sureness(result) | {"ari": ari}]
+
+
+def real_panel(name: str) -> Panel:
+    if name not in MORE:
+        return whole(name)
+    frame = pd.read_csv(Path(os.environ["FMFLCM_PANELS"], f"more/{name}.csv"))
+    return Panel.from_frame(frame.drop(columns="test"), **ROLES)
+
+
+def planted_panel(
+    replicate: int, where: str, groups: str
+) -> tuple[Panel, np.ndarray]:
+    """A real panel in which one group's slope within subjects is raised by three to four
+    robust SDs of the subjects' least-squares slopes, and that group."""
+    rng = np.random.default_rng([PLANTED.index(where), replicate, len(groups)])
+    name, covariate = where.split()
+    panel = real_panel(name)
+    subject, x = (
+        panel.subject_index,
+        panel.x[:, panel.covariates.index(covariate)],
+    )
+    means = np.bincount(subject, x) / np.bincount(subject)
+    within = x - means[subject]
+    products, squares = (
+        np.bincount(subject, within * v) for v in (panel.y, within)
+    )
+    varies = squares > 1e-8 * squares.mean()
+    spread = median_abs_deviation(
+        products[varies] / squares[varies], scale="normal"
+    )
+    log_odds = 2 * zscore(means) * (groups == "with the covariate")
+    group = rng.random(len(means)) < expit(log_odds - 0.4)
+    gap = rng.uniform(3, 4) * spread
+    return replace(panel, y=panel.y + gap * within * group[subject]), group
+
+
+def planted(replicate: int, where: str, groups: str) -> list[dict]:
+    """`shortfall` is the evidence by which a start from the true labels beats the search."""
+    panel, group = planted_panel(replicate, where, groups)
+    model = AdaptiveFMFLCM((1, 2), between=replicate % 2 == 1)
+    result, told = (
+        model.fit(panel, init=init, progress=False) for init in (None, group)
+    )
+    row = {
+        "shortfall": (result.bic - told.bic) / 2,
+        "ari": adjusted_rand_score(group, result.labels),
+        "ari_from_truth": adjusted_rand_score(group, told.labels),
+    }
+    return [sureness(result) | row]
+
+
+def more(panel: str) -> list[dict]:
+    """The verdict on one of the further panels. The electricity days have known seasons."""
+    model = AdaptiveFMFLCM((1, 2), between=True)
+    result = model.fit(real_panel(panel), progress=False)
+    row = {"detail": result.rivals.query("chosen")["detail"].item()}
+    if panel == "electricity":
+        path = Path(os.environ["FMFLCM_PANELS"], "more/electricity_groups.csv")
+        seasons = pd.read_csv(path, index_col="id")["g"][result.labels.index]
+        row["ari"] = adjusted_rand_score(seasons, result.labels)
+    return [sureness(result) | {"ari": np.nan} | row]
 
 
 def verdict(replicate: int, design: str, estimator: str) -> list[dict]:
@@ -79,7 +216,7 @@ def verdict(replicate: int, design: str, estimator: str) -> list[dict]:
         return [row]
     terms = effects.index.difference(result.selected)
     named = " ".join([*effects.index[effects["spread"] > 0], *terms])
-    row |= {"structure": result.structure, "named": named}
+    row |= sureness(result) | {"named": named}
     if design in ONE_POPULATION:
         row["right_rival"] = named == ONE_POPULATION[design][1]
         row["p_differs"] = result.calibrate(19, progress=False).p_differs
@@ -137,13 +274,30 @@ def real(panel: str) -> list[dict]:
         AdaptiveFMFLCM(rivals=rivals).fit(data, progress=False)
         for rivals in (True, False)
     )
-    row = {"n_clusters": result.n_clusters, "structure": result.structure}
+    row = sureness(result)
     row["detail"] = result.rivals.query("chosen")["detail"].item()
     return [row | {"ari": adjusted_rand_score(without.labels, result.labels)}]
 
 
 if __name__ == "__main__":
-    for estimator, count in (("rivals", 40), ("no rivals", 10), ("paper", 10)):
+    fill(
+        "rivals_small.csv",
+        small,
+        replicate=range(8),
+        design=list(CLEAR),
+        n=[25, 33, 45, 58],
+    )
+    if os.environ.get("FMFLCM_PANELS"):
+        fill("rivals_more.csv", more, panel=MORE)
+        fill(
+            "rivals_planted.csv",
+            planted,
+            replicate=range(5),
+            where=PLANTED,
+            groups=["at random", "with the covariate"],
+        )
+        fill("rivals_panels.csv", real, panel=ALL)
+    for estimator, count in (("rivals", 30), ("no rivals", 5), ("paper", 5)):
         grid = {"replicate": range(count), "design": list(FEATURES)}
         fill("rivals.csv", verdict, **grid, estimator=[estimator])
     fill(
@@ -158,5 +312,3 @@ if __name__ == "__main__":
         replicate=range(40),
         design=["one population", "own slopes", "two clusters"],
     )
-    if os.environ.get("FMFLCM_PANELS"):
-        fill("rivals_panels.csv", real, panel=ALL)

@@ -66,7 +66,7 @@ def describe(
         "lead": None if runner_up is None else float(runner_up.bic - chosen.bic) / 2,
         "runner_up": None if runner_up is None else _kind(runner_up),
     }
-    if chosen.n_clusters == winner.best.n_clusters and (line := line_of(winner)):
+    if chosen.n_clusters > 1 and (line := line_of(winner)):
         facts["multimodality"] = multimodality(*line[:2], winner.search.design.weights)
         facts["centres"] = line.centres[order].tolist()
         too_noisy = line.errors**2 > _TOO_NOISY * np.median(line.errors**2)

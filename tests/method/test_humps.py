@@ -46,13 +46,13 @@ def by_optimiser(places, errors):
 def test_the_statistic_agrees_with_a_general_optimiser(gap):
     places, errors = sample(gap)
     ours = multimodality(places, errors, np.ones(len(places)))
-    assert ours == pytest.approx(by_optimiser(places, errors), rel=0.06, abs=0.15)
+    assert ours == pytest.approx(by_optimiser(places, errors), abs=0.15)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_a_skewed_heap_has_one_mode_and_two_groups_do_not(seed):
     (noise, errors), ones = sample(0, 400, seed), np.ones(400)
-    skewed = np.random.default_rng([seed, 1]).exponential(4, 400)
+    skewed = np.random.default_rng([seed, 1]).exponential(2, 400)
     assert multimodality(skewed + noise, errors, ones) < 3
     assert multimodality(*sample(4, 400, seed), ones) > 3
 

@@ -185,7 +185,8 @@ def _cut_in_three(found: dict[int, Found]) -> list[Found]:
     the one before, and that has an own slope that is not normal, cut its largest cluster in three.
     """
     before = min(found.values(), key=lambda fit: fit.best.rank)
-    if before.best.n_clusters != len(found) - 1 or not (state := before.best.state):
+    state, has_won = before.best.state, before.best.n_clusters == len(found) - 1
+    if not (has_won and state and before.search.extras.slopes):
         return []
     cluster = int(state.posterior.sum(axis=1).argmax())
     members = state.posterior.argmax(axis=0) == cluster

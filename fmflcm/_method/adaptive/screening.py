@@ -102,8 +102,7 @@ def split_directions(
 def least_normal_slope(errors: Robust, cluster: int, members: np.ndarray) -> np.ndarray | None:
     """The subjects' values (n,) of the own slope that is least normal among the `members` of
     `cluster`, if any is clearly not normal."""
-    if not (columns := errors.slopes.columns):
-        return None
+    columns = errors.slopes.columns
     departures, information = subject_slopes(errors, errors.residuals[:, cluster], columns)
     z = np.sort((departures * np.sqrt(information))[:, members], axis=1)
     z, n = (z - z.mean(axis=1, keepdims=True)) / (z.std(axis=1, keepdims=True) + 1e-300), z.shape[1]
