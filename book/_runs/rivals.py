@@ -309,6 +309,6 @@ if __name__ == "__main__":
     fill(
         "rivals_households.csv",
         households,
-        replicate=range(40),
+        replicate=range(25),
         design=["one population", "own slopes", "two clusters"],
     )

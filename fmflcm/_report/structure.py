@@ -132,8 +132,8 @@ def _clusters(result: Tables, chosen: pd.Series) -> str:
     if _is_one_heap(result):
         text = _one_heap(result)
         sentences = [
-            f"{text[0].upper()}{text[1:]}. The best fit has {_named(chosen)}. They may only cut up "
-            "a continuum, so do not read them as kinds of subject."
+            f"{text[0].upper()}{text[1:]}. The best fit has {_named(chosen)}, but these may "
+            "only cut up a continuum."
         ]
     elif differ:
         sentences = [
