@@ -9,10 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from fmflcm._method.design import NEGLIGIBLE, Design
-from fmflcm._method.errors import kalman, kernel
+from fmflcm._method.errors import fisher, kalman, kernel
 
-# The relative step of the finite differences, near the root of the rounding error.
-_STEP = 1e-7
 # Cross-products are summed over this many subjects at a time, who fit in the processor's cache.
 _PIECE = 4096
 
@@ -158,26 +156,17 @@ class Covariance:
         records, parameters = self.records, self.parameters
         values = self.without_slopes(residuals) * np.sqrt(weights)
         values = np.concatenate([values, self._lifted * np.sqrt(mass)], axis=1)
-        sizes = np.ones(len(parameters))
-        variances = parameters[: kernel.N_VARIANCES]
-        sizes[: kernel.N_VARIANCES] = variances + 0.1 * variances.sum()
-        steps = _STEP * sizes[free]
-        points = np.tile(parameters, (1 + len(free), 1))
-        points[1 + np.arange(len(free)), free] += steps
 
-        ragged, complete = records.ragged, records.complete
-        total = kalman.scoring(points, records, ragged, values.take(ragged, axis=2), mass[ragged])
-        if len(complete):
-            # Only their scatter matrix matters, so the S columns of its root stand in for them all.
-            flat = (values.take(complete, axis=2) if len(ragged) else values).reshape(
-                len(values), -1
-            )
-            squares, vectors = np.linalg.eigh(flat @ flat.T)
-            root = np.ascontiguousarray(vectors * np.sqrt(np.maximum(squares, 0)))[:, :, None]
-            total += kalman.scoring(
-                points, records, complete[:1], root, mass[None, complete].sum(1)
-            )
-        return total[0] / steps, total[1:] / np.outer(steps, steps)
+        total = np.zeros((1 + len(free), len(free)))
+        if len(records.ragged):
+            fisher.add_ragged(total, parameters, free, self.table, records, values, mass)
+        if len(complete := records.complete):
+            values = values.take(complete, axis=2) if len(records.ragged) else values
+            white = self._whitener @ values.reshape(len(values), -1)
+            rows = records.rows(complete[0])
+            record = (self.table[rows], records.times[rows], mass[complete].sum())
+            fisher.add_expected(total, parameters, free, *record, white @ white.T)
+        return total[0], total[1:]
 
     def _apply(self, operation: int, values: np.ndarray) -> np.ndarray:
         records, values = self.records, np.ascontiguousarray(values)

@@ -13,8 +13,8 @@ dense algebra.
 A `table` has a line for each row of a record, with the columns named below. It depends on the times
 and the parameters alone. `values` (m, C) holds C vectors that are treated alike.
 
-`outliers.py` compiles a copy of `solve_record` into itself, and Numba's cache does not notice. So a
-change here needs a change there too.
+`outliers.py` and `fisher.py` compile copies of these functions into themselves, and Numba's cache
+does not notice. So a change here needs a change there too.
 """
 
 import numpy as np
@@ -26,13 +26,11 @@ fast = compiled(fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="nu
 
 # h = (1, trend, fan, fan, 0). T multiplies the third entry by `decay`, and the last two by
 # fade · [[1 + lag, lag], [−lag, 1 − lag]]. The Kalman gain g takes five columns.
-_TREND, _FAN, _DECAY, _FADE, _LAG, VARIANCE, _GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 11
-# Up to this many rows, the expected information costs little more than its estimate from the data.
-_SHORT = 16
+TREND, FAN, DECAY, FADE, LAG, VARIANCE, GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 11
 
 
 @fast
-def _transform(matrix: np.ndarray, decay: float, fade: float, lag: float) -> None:
+def transform(matrix: np.ndarray, decay: float, fade: float, lag: float) -> None:
     """Replace `matrix` (5, 5) by T matrix T′. With the sign of `lag` reversed off the diagonal, T
     becomes its transpose: a negative `lag` asks for that."""
     first, second, off = fade * (1 + abs(lag)), fade * (1 - abs(lag)), fade * lag
@@ -62,9 +60,9 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
             gap = times[r] - times[max(r - 1, starts[record])]
             middle = min(max(times[r], 0.0), 1.0) - 0.5
             fan, lag = np.exp(middle * (tilt + bow * middle)), gap * per_width
-            table[r, _TREND], table[r, _FAN], table[r, _LAG] = times[r] - pivot, fan, lag
-            table[r, _DECAY], table[r, _FADE] = np.exp(-gap * per_range), np.exp(-lag)
-            _transform(explained, table[r, _DECAY], table[r, _FADE], lag)
+            table[r, TREND], table[r, FAN], table[r, LAG] = times[r] - pivot, fan, lag
+            table[r, DECAY], table[r, FADE] = np.exp(-gap * per_range), np.exp(-lag)
+            transform(explained, table[r, DECAY], table[r, FADE], lag)
 
             h = (1.0, times[r] - pivot, fan, fan, 0.0)
             prior, variance = (level, trend, decay, smooth, smooth), noise * fan**2
@@ -72,14 +70,14 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
                 covariance = prior[a] * h[a]
                 for b in range(4):
                     covariance -= explained[a, b] * h[b]
-                table[r, _GAIN + a] = covariance
+                table[r, GAIN + a] = covariance
                 variance += h[a] * covariance
             table[r, VARIANCE] = variance
             for a in range(5):
-                table[r, _GAIN + a] /= variance
+                table[r, GAIN + a] /= variance
             for a in range(5):
                 for b in range(5):
-                    explained[a, b] += variance * table[r, _GAIN + a] * table[r, _GAIN + b]
+                    explained[a, b] += variance * table[r, GAIN + a] * table[r, GAIN + b]
     return table
 
 
@@ -91,8 +89,8 @@ def innovate(table: np.ndarray, values: np.ndarray, state: np.ndarray, undo: boo
     """
     state[:] = 0
     for r in range(len(table)):
-        trend, fan, decay = table[r, _TREND], table[r, _FAN], table[r, _DECAY]
-        fade, lag = table[r, _FADE], table[r, _LAG]
+        trend, fan, decay = table[r, TREND], table[r, FAN], table[r, DECAY]
+        fade, lag = table[r, FADE], table[r, LAG]
         g = (table[r, 6], table[r, 7], table[r, 8], table[r, 9], table[r, 10])
         for c in range(values.shape[1]):
             rough = decay * state[2, c]
@@ -117,12 +115,12 @@ def solve_record(table: np.ndarray, values: np.ndarray, state: np.ndarray) -> No
     innovate(table, values, state, np.bool_(False))
     state[:] = 0
     for r in range(len(table) - 1, -1, -1):
-        trend, fan, decay = table[r, _TREND], table[r, _FAN], table[r, _DECAY]
-        fade, lag, precision = table[r, _FADE], table[r, _LAG], 1 / table[r, VARIANCE]
+        trend, fan, decay = table[r, TREND], table[r, FAN], table[r, DECAY]
+        fade, lag, precision = table[r, FADE], table[r, LAG], 1 / table[r, VARIANCE]
         for c in range(values.shape[1]):
             solved = values[r, c] * precision
             for a in range(5):
-                solved += table[r, _GAIN + a] * state[a, c]
+                solved += table[r, GAIN + a] * state[a, c]
             values[r, c] = solved
             smooth, slope = state[3, c] - fan * solved, state[4, c]
             state[0, c] -= solved
@@ -195,101 +193,11 @@ def precision_diagonal(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
             for a in range(5):
                 pulled[a] = 0
                 for b in range(5):
-                    pulled[a] += later[a, b] * table[r, _GAIN + b]
-                entry += table[r, _GAIN + a] * pulled[a]
-            diagonal[r], h = entry, (1.0, table[r, _TREND], table[r, _FAN], table[r, _FAN], 0.0)
+                    pulled[a] += later[a, b] * table[r, GAIN + b]
+                entry += table[r, GAIN + a] * pulled[a]
+            diagonal[r], h = entry, (1.0, table[r, TREND], table[r, FAN], table[r, FAN], 0.0)
             for a in range(5):
                 for b in range(5):
                     later[a, b] += h[a] * (entry * h[b] - pulled[b]) - pulled[a] * h[b]
-            _transform(later, table[r, _DECAY], table[r, _FADE], -table[r, _LAG])
+            transform(later, table[r, DECAY], table[r, FADE], -table[r, LAG])
     return diagonal
-
-
-@fast
-def add_scoring(tables: np.ndarray, values: np.ndarray, mass: float, total: np.ndarray) -> None:
-    """Add one pattern's part of twice the score, `total[0]`, and information, `total[1:]`.
-
-    `tables` (1 + D, m, ·) are at the parameters, and then a small step along each of D directions.
-    The derivatives are left as differences over those steps. `values` are residuals times the roots
-    of their weights, and `mass` is how often the pattern counts. With e the innovations,
-
-        2 score_a = Σ [(e² / F − mass) ∂_a F − 2 e ∂_a e] / F,
-        2 information_ab = Σ [mass ∂_a F ∂_b F / F² + 2 E(∂_a e ∂_b e) / F].
-
-    In a short record the expectation is exact: the columns of a root of V are filtered beside the
-    residuals. In a long one, where that would cost m², the residuals themselves estimate it.
-    """
-    n_steps, m, n_values = len(tables) - 1, len(values), values.shape[1]
-    width = n_values + (m if m <= max(_SHORT, n_values) else 0)
-    state, root = np.empty((5, width)), np.zeros((m, width))
-    for r in range(width - n_values):
-        root[r, n_values + r] = np.sqrt(mass * tables[0, r, VARIANCE])
-    innovate(tables[0], root, state, np.bool_(True))
-    innovations = np.empty((1 + n_steps, m, width))
-    for a in range(1 + n_steps):
-        for r in range(m):
-            for c in range(width):
-                innovations[a, r, c] = values[r, c] if c < n_values else root[r, c]
-        innovate(tables[a], innovations[a], state, np.bool_(False))
-
-    # For each direction: the terms whose products, summed, are the information.
-    probes = range(n_values if width > n_values else 0, width)
-    terms = np.empty((n_steps, m * (1 + len(probes))))
-    for a in range(n_steps):
-        place, score = 0, 0.0
-        for r in range(m):
-            precision = 1 / tables[0, r, VARIANCE]
-            change = tables[1 + a, r, VARIANCE] * precision - 1
-            score -= mass * change
-            for c in range(n_values):
-                e = innovations[0, r, c]
-                score += e * (e * change - 2 * (innovations[1 + a, r, c] - e)) * precision
-            terms[a, place], unit = np.sqrt(mass) * change, np.sqrt(2 * precision)
-            for c in probes:
-                place += 1
-                terms[a, place] = (innovations[1 + a, r, c] - innovations[0, r, c]) * unit
-            place += 1
-        total[0, a] += score
-        for b in range(a + 1):
-            product = 0.0
-            for t in range(terms.shape[1]):
-                product += terms[a, t] * terms[b, t]
-            total[1 + a, b] += product
-            total[1 + b, a] = total[1 + a, b]
-
-
-@fast
-def scoring(
-    parameters: np.ndarray,
-    records: Records,
-    subjects: np.ndarray,
-    values: np.ndarray,
-    mass: np.ndarray,
-) -> np.ndarray:
-    """`add_scoring`, summed over `subjects`, who are in the order of their patterns.
-
-    `parameters` (1 + D, 10) are the points of the tables. The subjects' `values` (S, C, ·) and
-    `mass` are in their own order.
-    """
-    total, width, top = np.zeros((len(parameters), len(parameters) - 1)), values.shape[1], 0
-    while top < len(subjects):
-        pattern, end = records.pattern[subjects[top]], top
-        while end < len(subjects) and records.pattern[subjects[end]] == pattern:
-            end += 1
-        first, m = records.starts[pattern], records.starts[pattern + 1] - records.starts[pattern]
-        tables, gathered = (
-            np.empty((len(parameters), m, _WIDTH)),
-            np.empty((m, width * (end - top))),
-        )
-        for a in range(len(parameters)):
-            table = tabulate(parameters[a], records.times[first : first + m], np.array([0, m]))
-            for r in range(m):
-                for c in range(_WIDTH):
-                    tables[a, r, c] = table[r, c]
-        for r in range(m):
-            for i in range(top, end):
-                for c in range(width):
-                    gathered[r, (i - top) * width + c] = values[records.slots[first + r], c, i]
-        add_scoring(tables, gathered, mass[top:end].sum(), total)
-        top = end
-    return total
