@@ -4,7 +4,6 @@ Shapes throughout the estimator: n subjects, S slots (times) per subject, K clus
 functions, and A columns of the design in use. Column 0 is the intercept.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -130,6 +129,14 @@ class Design:
         return np.where(self.observed > 0, first + self.observed.cumsum(axis=0) - 1, -1).astype(int)
 
     @cached_property
+    def intervals(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each interval between knots: its rows' slots, subjects and distances from its knot."""
+        slot, subject = np.nonzero(self.observed)
+        interval, distance = self.basis.locate(self.times[slot, subject])
+        rows = (interval == g for g in range(len(self.basis.cubics)))
+        return [(slot[inside], subject[inside], distance[inside]) for inside in rows]
+
+    @cached_property
     def distinct_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct lengths of the records, and each subject's place among them."""
         return np.unique(self.counts, return_inverse=True)
@@ -229,31 +236,17 @@ class Design:
             return np.tensordot(self.psi[:, :size], products, (0, 0))
         return np.einsum("sln,sjn->ljn", self.psi[:, :size, subjects], products)
 
-    def gram(
-        self,
-        x: np.ndarray,
-        weights: np.ndarray,
-        size: int,
-        subjects: np.ndarray,
-        whiten: Callable[[np.ndarray, np.ndarray], None] | None = None,
-    ) -> np.ndarray:
-        """Each cluster's Gram matrix (K, L·A, L·A) of the regressors ψ_l x_j over some `subjects`.
-
-        `whiten(subjects, rows)` may first change in place the rows of their records.
-        """
+    def gram(self, x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+        """Each cluster's Gram matrix (K, L·A, L·A) of the regressors ψ_l x_j, for `weights` (K, n)."""
         width = size * x.shape[1]
         gram = np.zeros((len(weights), width, width))
-        # In pieces of whole subjects, so that memory stays small.
-        per_piece = max(1, _PIECE // (width * len(x)))
-        for first in range(0, len(subjects), per_piece):
-            piece = subjects[first : first + per_piece]
-            place, slot = np.nonzero(self.observed.T[piece])
-            subject = piece[place]
+        slots, subjects = np.nonzero(self.observed)
+        # In pieces of rows, so that memory stays small.
+        for piece in np.array_split(np.arange(len(slots)), 1 + len(slots) * width // _PIECE):
+            slot, subject = slots[piece], subjects[piece]
             psi = self.psi[slot, :size] if self.on_grid else self.psi[slot, :size, subject]
             regressors = np.einsum("rl,rj->rlj", psi, x[slot, :, subject], order="C")
             regressors = regressors.reshape(-1, width)
-            if whiten:
-                whiten(piece, regressors)
             for matrix, weight in zip(gram, weights[:, subject], strict=True):
                 present = np.flatnonzero(weight > NEGLIGIBLE)
                 weighted = regressors[present]

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Up to this many times, one dense matrix serves the complete records faster than the filter does.
-# It was found by timing, and does not change the estimate.
-_LONGEST_DENSE = 100
+# Up to the first number of times, one dense matrix serves the complete records faster than the
+# filter does. It does so up to the second if there are as many such records as times. Both were
+# found by timing, and do not change the estimate.
+_SHORT_GRID, _LONGEST_DENSE = 100, 300
 
 
 class Records(NamedTuple):
@@ -37,7 +38,10 @@ class Records(NamedTuple):
         starts = np.searchsorted(row_pattern, np.arange(len(first_subject) + 1))
         row_times = times[slots, first_subject[row_pattern]]
 
-        is_complete = seen.all(axis=1) & (on_grid and len(times) <= _LONGEST_DENSE)
+        is_complete = seen.all(axis=1)
+        is_complete &= on_grid and len(times) <= np.clip(
+            is_complete.sum(), _SHORT_GRID, _LONGEST_DENSE
+        )
         ragged = np.flatnonzero(~is_complete)
         ragged = ragged[np.argsort(pattern[ragged], kind="stable")]
         return cls(pattern, starts, slots.copy(), row_times, np.flatnonzero(is_complete), ragged)

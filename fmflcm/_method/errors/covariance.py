@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from fmflcm._method.design import NEGLIGIBLE, Design
-from fmflcm._method.errors import fisher, kalman, kernel
+from fmflcm._method.errors import fisher, gram, kalman, kernel
 
-# Cross-products are summed over this many subjects at a time, who fit in the processor's cache.
+# The own slopes' cross-products are summed over this many subjects at a time, to save memory.
 _PIECE = 4096
 
 
@@ -101,27 +101,25 @@ class Covariance:
 
         The regressors Z are the products of the first `size` basis functions with `x` (S, A, n).
         """
-        design, records = self.design, self.records
-
-        def whiten(subjects: np.ndarray, rows: np.ndarray) -> None:
-            kalman.whiten_rows(self.table, records, subjects, rows)
-
-        gram = design.gram(x, weights, size, records.ragged, whiten)
-        for matrix, weight in zip(gram, weights, strict=True):
-            present = records.complete[weight[records.complete] > NEGLIGIBLE]
-            for first in range(0, len(present), _PIECE):
-                piece = present[first : first + _PIECE]
-                weighted = x.take(piece, axis=2)
-                weighted *= np.sqrt(weight[piece])
-                matrix += self._complete_gram(weighted, size)
+        design, records, width = self.design, self.records, size * x.shape[1]
+        by_moments = np.zeros(x.shape[2], dtype=bool)
+        if gram.moments_are_cheaper(len(x), len(records.complete), size):
+            by_moments[records.complete] = True
+        matrices = np.zeros((len(weights), width, width))
+        for matrix, weight in zip(matrices, weights, strict=True):
+            present = weight > NEGLIGIBLE
+            if len(subjects := np.flatnonzero(present & by_moments)):
+                matrix += gram.by_moments(design, self._precision, x, weight, subjects, size)
+            if len(subjects := np.flatnonzero(present & ~by_moments)):
+                matrix += gram.by_filter(design, self.table, x, weight, subjects, size)
         for first in range(0, x.shape[2], _PIECE):
             some = slice(first, first + _PIECE)
             for c in self.corrections.swapaxes(0, 1):
-                projected = design.by_subject(x, c, size, some).reshape(gram.shape[1], -1)
-                for matrix, weight in zip(gram, weights[:, some], strict=True):
+                projected = design.by_subject(x, c, size, some).reshape(width, -1)
+                for matrix, weight in zip(matrices, weights[:, some], strict=True):
                     rooted = projected * np.sqrt(weight)
                     matrix -= rooted @ rooted.T
-        return gram
+        return matrices
 
     def krige(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distribution of a new error in every slot, given the observed `residuals` (S, K, n).
@@ -185,24 +183,9 @@ class Covariance:
     def _whitener(self) -> np.ndarray:
         """The matrix W (S, S) of a complete record, for which V₀⁻¹ = W′W."""
         matrix = np.eye(len(self.design.observed))
-        kalman.whiten_rows(self.table, self.records, self.records.complete[:1], matrix)
+        kalman.whiten_record(self.table[self.records.rows(self.records.complete[0])], matrix)
         return matrix
 
     @cached_property
     def _precision(self) -> np.ndarray:
         return self._whitener.T @ self._whitener
-
-    def _complete_gram(self, x: np.ndarray, size: int) -> np.ndarray:
-        """Σ_i Z_i′ V₀⁻¹ Z_i over complete records, in whichever order of sums is cheaper."""
-        n_slots, n_curves, n_subjects = x.shape
-        psi = self.design.psi[:, :size].T
-        if n_slots > size**2 or n_subjects * size < n_slots:
-            regressors = (psi.T[:, :, None, None] * x[:, None]).reshape(n_slots, -1)
-            white = (self._whitener @ regressors).reshape(n_slots, -1, n_subjects)
-            return np.tensordot(white, white, ((0, 2), (0, 2)))
-        # One covariance serves all, so it can be applied after summing over the subjects.
-        rows = x.reshape(n_slots * n_curves, -1)
-        moments = (rows @ rows.T).reshape(n_slots, n_curves, n_slots, n_curves)
-        moments *= self._precision[:, None, :, None]
-        half = (psi @ moments.reshape(n_slots, -1)).reshape(size * n_curves, -1)
-        return (psi @ half.T.reshape(n_slots, -1)).reshape(size * n_curves, -1)

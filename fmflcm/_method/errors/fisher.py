@@ -21,6 +21,7 @@ from fmflcm._method.errors.kalman import (
     fast,
     innovate,
     transform,
+    whiten_record,
 )
 from fmflcm._method.records import Records
 
@@ -56,7 +57,7 @@ def add_ragged(
         if len(values) > max(_SHORT, values.shape[1]):
             _add_estimated(total, parameters, free, lines, times, count, values)
         else:
-            _whiten(lines, values)
+            whiten_record(lines, values)
             add_expected(total, parameters, free, lines, times, count, values @ values.T)
         top = end
 
@@ -79,12 +80,12 @@ def add_expected(
     """
     m, n_free = len(times), len(free)
     changes = _derivatives(parameters, free, table, times)
-    _whiten(table, changes.reshape(m, m * n_free))
+    whiten_record(table, changes.reshape(m, m * n_free))
     for r in range(m):
         for s in range(r):
             for a in range(n_free):
                 changes[r, s, a], changes[s, r, a] = changes[s, r, a], changes[r, s, a]
-    _whiten(table, changes.reshape(m, m * n_free))
+    whiten_record(table, changes.reshape(m, m * n_free))
 
     for r in range(m):
         scatter[r, r] -= mass
@@ -223,16 +224,6 @@ def _add_drift(change: np.ndarray, state: np.ndarray, rough: float, smooth: floa
     change[2] += rough * state[2]
     change[3] -= smooth * state[4]
     change[4] += smooth * (state[3] + 2 * state[4])
-
-
-@fast
-def _whiten(table: np.ndarray, values: np.ndarray) -> None:
-    """Multiply one record's `values` (m, C) by W."""
-    innovate(table, values, np.empty((5, values.shape[1])), np.bool_(False))
-    for r in range(len(table)):
-        unit = 1 / np.sqrt(table[r, VARIANCE])
-        for c in range(values.shape[1]):
-            values[r, c] *= unit
 
 
 @fast

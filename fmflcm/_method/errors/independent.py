@@ -58,4 +58,4 @@ class Independent(Errors):
 
     def gram(self, columns: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
         x = self.design.x.take(columns, axis=1)
-        return self.design.gram(x, weights / self.parameters, size, np.arange(x.shape[2]))
+        return self.design.gram(x, weights / self.parameters, size)

@@ -17,11 +17,16 @@ and the parameters alone. `values` (m, C) holds C vectors that are treated alike
 does not notice. So a change here needs a change there too.
 """
 
+from typing import Any
+
+import numba
 import numpy as np
 
 from fmflcm._jit import compiled
 from fmflcm._method.records import Records
 
+# Unsigned indices spare Numba its check for negative ones, which lets a loop vectorise.
+uintp: Any = numba.uintp
 fast = compiled(fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
 
 # h = (1, trend, fan, fan, 0). T multiplies the third entry by `decay`, and the last two by
@@ -82,6 +87,34 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
 
 
 @fast
+def _filter_row(
+    table: np.ndarray,
+    r: int,
+    values: np.ndarray,
+    at: int,
+    width: int,
+    state: np.ndarray,
+    undo: bool,
+) -> None:
+    """One step of `innovate`, by line `r` of the table, on the first `width` of `values[at]`."""
+    trend, fan, decay = table[r, TREND], table[r, FAN], table[r, DECAY]
+    fade, lag = table[r, FADE], table[r, LAG]
+    g = (table[r, 6], table[r, 7], table[r, 8], table[r, 9], table[r, 10])
+    for c in range(width):
+        rough = decay * state[2, c]
+        smooth = fade * (state[3, c] + lag * (state[3, c] + state[4, c]))
+        slope = fade * (state[4, c] - lag * (state[3, c] + state[4, c]))
+        expected = state[0, c] + trend * state[1, c] + fan * (rough + smooth)
+        innovation = values[at, c] if undo else values[at, c] - expected
+        values[at, c] = innovation + expected if undo else innovation
+        state[0, c] += g[0] * innovation
+        state[1, c] += g[1] * innovation
+        state[2, c] = rough + g[2] * innovation
+        state[3, c] = smooth + g[3] * innovation
+        state[4, c] = slope + g[4] * innovation
+
+
+@fast
 def innovate(table: np.ndarray, values: np.ndarray, state: np.ndarray, undo: bool) -> None:
     """Replace a record's `values` by their innovations or, with `undo`, innovations by values.
 
@@ -89,28 +122,24 @@ def innovate(table: np.ndarray, values: np.ndarray, state: np.ndarray, undo: boo
     """
     state[:] = 0
     for r in range(len(table)):
-        trend, fan, decay = table[r, TREND], table[r, FAN], table[r, DECAY]
-        fade, lag = table[r, FADE], table[r, LAG]
-        g = (table[r, 6], table[r, 7], table[r, 8], table[r, 9], table[r, 10])
+        _filter_row(table, r, values, r, values.shape[1], state, undo)
+
+
+@fast
+def whiten_record(table: np.ndarray, values: np.ndarray) -> None:
+    """Multiply a record's `values` by W = F^(−½) U, where U gives the innovations."""
+    innovate(table, values, np.empty((5, values.shape[1])), np.bool_(False))
+    for r in range(len(table)):
+        unit = 1 / np.sqrt(table[r, VARIANCE])
         for c in range(values.shape[1]):
-            rough = decay * state[2, c]
-            smooth = fade * (state[3, c] + lag * (state[3, c] + state[4, c]))
-            slope = fade * (state[4, c] - lag * (state[3, c] + state[4, c]))
-            expected = state[0, c] + trend * state[1, c] + fan * (rough + smooth)
-            innovation = values[r, c] if undo else values[r, c] - expected
-            values[r, c] = innovation + expected if undo else innovation
-            state[0, c] += g[0] * innovation
-            state[1, c] += g[1] * innovation
-            state[2, c] = rough + g[2] * innovation
-            state[3, c] = smooth + g[3] * innovation
-            state[4, c] = slope + g[4] * innovation
+            values[r, c] *= unit
 
 
 @fast
 def solve_record(table: np.ndarray, values: np.ndarray, state: np.ndarray) -> None:
     """Replace a record's `values` by V⁻¹ times them.
 
-    If U gives the innovations, V⁻¹ = U′F⁻¹U, and U′ is the filter run backwards with T transposed.
+    V⁻¹ = U′F⁻¹U, and U′ is the filter run backwards with T transposed.
     """
     innovate(table, values, state, np.bool_(False))
     state[:] = 0
@@ -163,19 +192,48 @@ def apply(
 
 
 @fast
-def whiten_rows(
-    table: np.ndarray, records: Records, subjects: np.ndarray, rows: np.ndarray
-) -> None:
-    """Multiply by W the `rows` (N, C), which are the `subjects`' records laid end to end."""
-    state, top = np.empty((5, rows.shape[1])), 0
-    for i in subjects:
-        first, last = records.starts[records.pattern[i]], records.starts[records.pattern[i] + 1]
-        innovate(table[first:last], rows[top : top + last - first], state, np.bool_(False))
-        for r in range(first, last):
+def whiten_regressors(
+    table: np.ndarray,
+    records: Records,
+    subjects: np.ndarray,
+    x: np.ndarray,
+    functions: np.ndarray,
+    begun: np.ndarray,
+    out: np.ndarray,
+) -> np.ndarray:
+    """Write W times the `subjects`' regressors into `out`, which has a line for each of their rows.
+
+    The regressors are the products of the `functions` (n, S, L) with `x` (n, S, A), where n counts
+    these subjects alone. In each slot only the first `begun` (n, S) functions have left zero so
+    far, and only their products are written. The lines with f functions go together, and end at
+    place f of the array that is returned.
+    """
+    size, n_columns = functions.shape[2], x.shape[2]
+    places = np.zeros(size + 2, np.int64)
+    for i, subject in enumerate(subjects):
+        pattern = records.pattern[subject]
+        for r in range(records.starts[pattern], records.starts[pattern + 1]):
+            places[begun[i, records.slots[r]] + 1] += 1
+    for f in range(size):
+        places[f + 1] += places[f]
+
+    state = np.empty((5, size * n_columns))
+    for i, subject in enumerate(subjects):
+        state[:], pattern = 0, records.pattern[subject]
+        for r in range(records.starts[pattern], records.starts[pattern + 1]):
+            s = records.slots[r]
+            count = begun[i, s]
+            at, width = places[count], count * n_columns
+            places[count] += 1
+            for f in range(count):
+                value, first = functions[i, s, f], uintp(f * n_columns)
+                for j in range(uintp(n_columns)):
+                    out[at, first + j] = value * x[i, s, j]
+            _filter_row(table, r, out, at, width, state, np.bool_(False))
             unit = 1 / np.sqrt(table[r, VARIANCE])
-            for c in range(rows.shape[1]):
-                rows[top, c] *= unit
-            top += 1
+            for c in range(width):
+                out[at, c] *= unit
+    return places
 
 
 @fast

@@ -3,7 +3,8 @@
 When subjects share their times and the errors are independent, the loss is a separate weighted
 regression at each time. Its cross-products are most of the cost of a large fit. The loops here read
 the columns in use where they lie, which spares NumPy's copies, and they change no result beyond
-rounding. Any other case is left to the error model and the design.
+rounding. With times of their own, the same loops run over each interval between the knots. Errors
+that are correlated are left to their own model.
 """
 
 import numpy as np
@@ -12,7 +13,7 @@ from fmflcm._method.design import Design
 from fmflcm._method.errors.base import Errors
 from fmflcm._method.errors.independent import Independent
 from fmflcm._method.paper.descent import kernel
-from fmflcm._method.quadratic import Quadratic
+from fmflcm._method.quadratic import Quadratic, from_gram
 
 
 def quadratic(errors: Errors, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
@@ -21,12 +22,46 @@ def quadratic(errors: Errors, columns: np.ndarray, weights: np.ndarray, size: in
     It is ½ Σ_k Σ_i (w_ik / σ_k²) RSS_ik: minus the paper's Q function (8), but for a constant.
     """
     design = errors.design
-    if not (design.on_grid and isinstance(errors, Independent)):
+    if not isinstance(errors, Independent):
         return errors.quadratic(columns, weights, size)
     precision = np.ascontiguousarray(weights / errors.parameters)
-    cross, rhs = cross_products(read_only(design.x), columns, read_only(design.y), precision)
     total = precision @ np.einsum("sn,sn->n", design.y, design.y)
+    if not design.on_grid:
+        return from_gram(*_by_interval(design, columns, precision, size), total)
+    cross, rhs = cross_products(read_only(design.x), columns, read_only(design.y), precision)
     return Quadratic(cross[:, :, :, None], rhs, total, design.psi[:, :size])
+
+
+def _by_interval(
+    design: Design, columns: np.ndarray, weights: np.ndarray, size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Σ w ψ_l x_a ψ_m x_b as (K, L·A, L·A), and Σ w ψ_l x_a y as (K, L, A), over all rows.
+
+    Between two knots each ψ_l is a cubic in the distance u from the knot, so ψ_l ψ_m is a
+    polynomial of degree six. The seven moments Σ w u^d x_a x_b of an interval's rows therefore give
+    its sums for all L² pairs of functions. This is exact: no time is rounded.
+    """
+    n_clusters, n_columns, cubics = len(weights), len(columns), design.basis.cubics[:, :, :size]
+    moments = np.zeros((n_clusters, len(cubics), 7, n_columns, n_columns))
+    with_response = np.zeros((n_clusters, len(cubics), 7, n_columns))
+    for g, (slot, subject, distance) in enumerate(design.intervals):
+        if len(slot):
+            x, y = design.x[slot, columns[:, None], subject], design.y[slot, subject]
+            powers = weights[:, None, subject] * np.vander(distance, 7, increasing=True).T
+            powers = np.ascontiguousarray(powers.reshape(n_clusters * 7, -1))
+            sums = cross_products(
+                read_only(x[None]), np.arange(n_columns), read_only(y[None]), powers
+            )
+            moments[:, g] = sums[0].reshape(n_clusters, 7, n_columns, n_columns)
+            with_response[:, g] = sums[1].reshape(n_clusters, 7, n_columns)
+
+    # The polynomial ψ_l ψ_m on each interval: the powers of u add when two terms are multiplied.
+    products = np.zeros((len(cubics), 7, size, size))
+    for d in range(4):
+        products[:, d : d + 4] += cubics[:, d, None, :, None] * cubics[:, :, None]
+    gram = np.tensordot(moments, products, ((1, 2), (0, 1))).transpose(0, 3, 1, 4, 2)
+    rhs = np.tensordot(with_response[:, :, :4], cubics, ((1, 2), (0, 1))).mT
+    return gram.reshape(n_clusters, size * n_columns, -1), rhs
 
 
 def residuals(design: Design, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Noticing when the penalty has taken away an effect that the data clearly show."""
 
+from statistics import NormalDist
+
 import numpy as np
-from scipy.special import ndtri
 
 from fmflcm._method.em import Mixture, State
 
@@ -40,7 +41,8 @@ def shrunk_columns(mixture: Mixture, state: State) -> np.ndarray:
     standard_error = influence.std(axis=1, ddof=1) * np.sqrt(influence.shape[1])
 
     kept = state.membership.proportions @ curves.on(columns)[:, :, 0]
-    critical = -ndtri(_FALSE_ALARMS / 2 / max(design.n_columns - 1, 1))  # Bonferroni's.
+    tail = _FALSE_ALARMS / 2 / max(design.n_columns - 1, 1)  # Bonferroni's.
+    critical = -NormalDist().inv_cdf(tail)
     significant = np.abs(lost) > critical * standard_error
     large = np.abs(lost) > np.abs(kept) / 2
     return columns[significant & large & (columns > 0)]
