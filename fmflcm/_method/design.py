@@ -130,11 +130,12 @@ class Design:
 
     @cached_property
     def intervals(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each interval between knots: its rows' slots, subjects and distances from its knot."""
+        """For each interval between knots, the slots and the subjects of its rows, and the powers
+        from 0 to 6 of their distances from its knot: (7, rows)."""
         slot, subject = np.nonzero(self.observed)
         interval, distance = self.basis.locate(self.times[slot, subject])
         rows = (interval == g for g in range(len(self.basis.cubics)))
-        return [(slot[inside], subject[inside], distance[inside]) for inside in rows]
+        return [(slot[r], subject[r], distance[r] ** np.arange(7)[:, None]) for r in rows]
 
     @cached_property
     def distinct_counts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -167,7 +168,7 @@ class Design:
 
     def take(self, columns: np.ndarray) -> np.ndarray:
         """Some `columns` of `x`, in order, to be read only. All of them need no copy."""
-        is_all = len(columns) == self.n_columns and (np.diff(columns) > 0).all()
+        is_all = len(columns) == self.n_columns and (columns[1:] > columns[:-1]).all()
         return self.x if is_all else self.x.take(columns, axis=1)
 
     def pieces(self) -> list[np.ndarray]:
@@ -237,7 +238,7 @@ class Design:
         return np.einsum("sln,sjn->ljn", self.psi[:, :size, subjects], products)
 
     def gram(self, x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
-        """Each cluster's Gram matrix (K, L·A, L·A) of the regressors ψ_l x_j, for `weights` (K, n)."""
+        """Each cluster's Gram matrix (K, L·A, L·A) of the regressors ψ_l x_j."""
         width = size * x.shape[1]
         gram = np.zeros((len(weights), width, width))
         slots, subjects = np.nonzero(self.observed)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fmflcm._method.adaptive.parts import DIFFUSE, FIRST_DEPARTURE, N_PARTS, Rules, form_of
+from fmflcm._method.adaptive.parts import DIFFUSE, FIRST_DEPARTURE, N_PARTS, Rules
 from fmflcm._method.adaptive.posterior import NormalEquations, Posterior
 from fmflcm._method.adaptive.selection import select
 from fmflcm._method.design import Design
@@ -104,8 +104,10 @@ class AdaptiveUpdate:
             columns, variances = self._fixed
         else:
             shares = errors.curvature(weights)
-            offered = np.array([*last.columns, *rules.terms, *rules.required])
-            columns = np.union1d(offered, _candidates(design, score, shares, last.columns))
+            offered = (*last.columns, *rules.terms, *rules.required)
+            columns = np.array(
+                sorted({*offered, *_candidates(design, score, shares, last.columns)})
+            )
             variances = last.variances_on(columns)
         equations = NormalEquations(errors, weights, columns, last.on(columns), score)
         prior = rules.prior(columns, errors.n_clusters, last.coef.shape[2])
@@ -114,14 +116,15 @@ class AdaptiveUpdate:
         else:
             # A start may come from a model with other rules.
             variances = variances * prior.allowed
-            self.posterior = select(equations, variances, prior, np.isin(columns, rules.forced))
-        forms = form_of(self.posterior.variances)
+            forced = np.array([column in rules.forced for column in columns])
+            self.posterior = select(equations, variances, prior, forced)
+        forms = self.posterior.forms
         self._active = (forms > 0) | (columns == 0)
         self._x = design.take(columns[self._active])
         self._form_penalty = prior.total(forms)
         self._mean, self._df = self.posterior.mean, self.posterior.df
         self._residuals = self._residuals_at(design, self._mean)
-        self._choices.append(np.stack([columns, forms])[:, self._active].tobytes())
+        self._choices.append(np.array([columns, forms])[:, self._active].tobytes())
         self._wait = min(3 * len(self._choices), _LONGEST_GAP)
 
     def _newton_step(self, errors: Errors, weights: np.ndarray, score: np.ndarray) -> None:
@@ -163,7 +166,7 @@ def _candidates(
     part of the information.
     """
     count, outside = max(_LEAST_CANDIDATES, len(active) // 2), np.arange(design.n_columns)
-    if len(outside := np.setdiff1d(outside, active)) <= count:
+    if len(outside := np.delete(outside, active[active < design.n_columns])) <= count:
         return outside
     size, shares = min(_SCREENED_FUNCTIONS, len(design.basis.knots)), shares / shares.sum()
     gradient, pooled = design.project(design.x, score, size), score.sum(axis=1)

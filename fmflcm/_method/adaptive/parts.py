@@ -101,7 +101,7 @@ class Rules:
         """
 
         def among(chosen: tuple[int, ...]) -> np.ndarray:
-            return (columns[:, None] == np.array(chosen)).any(axis=1, keepdims=True)
+            return np.array([[column in chosen] for column in columns.tolist()])
 
         forced, is_intercept = among(self.forced), among((0,))
         is_term = columns[:, None] >= self.n_columns

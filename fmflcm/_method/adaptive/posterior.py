@@ -1,19 +1,29 @@
 """The Gaussian posterior of the curves, given the weights and the parts' variances."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import helmert
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg.blas import dtrmm
 
-from fmflcm._method.adaptive.parts import FIRST_DEPARTURE, N_PARTS
+from fmflcm._method.adaptive.parts import FIRST_DEPARTURE, N_PARTS, form_of
 from fmflcm._method.errors.base import Errors
+from fmflcm._method.errors.kernel import inverse_root
 
 
 @cache
 def _helmert(n_clusters: int) -> np.ndarray:
     """K − 1 orthonormal contrasts between the clusters: (K, K − 1)."""
     return helmert(n_clusters).T
+
+
+@lru_cache(64)
+def _layout(shape: tuple[int, int, int]) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
+    """Each coordinate's column and part, and each part's coordinates in each column."""
+    contrast, function, column_of = np.indices(shape).reshape(3, -1)
+    part_of = np.minimum(function, 2) + FIRST_DEPARTURE * (contrast > 0)
+    found = {part: np.flatnonzero(part_of == part) for part in range(N_PARTS)}
+    return column_of, part_of, {p: at.reshape(-1, shape[2]).T for p, at in found.items() if len(at)}
 
 
 class NormalEquations:
@@ -54,8 +64,8 @@ class NormalEquations:
         #: b, which is minus the gradient at `coef` plus H times `coef`.
         self.rhs = self.to_parts(descent + curved.reshape(self.shape))
 
-        contrast, function, self.column_of = np.indices(self.shape).reshape(3, -1)
-        self.part_of = np.minimum(function, 2) + FIRST_DEPARTURE * (contrast > 0)
+        #: `parts` has, for each part that K and L allow, its coordinates in each column: (A, q).
+        self.column_of, self.part_of, self.parts = _layout(self.shape)
 
     def to_parts(self, score: np.ndarray) -> np.ndarray:
         """A derivative in the coefficients (..., K, L, A) as one in θ."""
@@ -75,16 +85,30 @@ class NormalEquations:
         return rows.reshape(len(index), len(self.rhs))
 
     def blocks(self, index: np.ndarray) -> np.ndarray:
-        """The square blocks (A, q, q) of H at `index` (A, q)."""
-        contrast, place = np.divmod(index, len(self._unit))
-        mixing = self._mixing[:, contrast[:, :, None], contrast[:, None]]
-        return (mixing * self._gram[:, place[:, :, None], place[:, None]]).sum(axis=0)
+        """The square blocks (A, q, q) of H at `index` (A, q), whose rows each lie in one column."""
+        within = index // self.shape[2]
+        return self._by_column[
+            self.column_of[index[:, :1, None]], within[:, :, None], within[:, None]
+        ]
 
     @cached_property
-    def parts(self) -> dict[int, np.ndarray]:
-        """For each part that these K and L allow, its coordinates in each column: (A, q)."""
-        found = {part: np.flatnonzero(self.part_of == part) for part in range(N_PARTS)}
-        return {part: at.reshape(-1, self.shape[2]).T for part, at in found.items() if len(at)}
+    def _by_column(self) -> np.ndarray:
+        """Each column's own block of H: (A, K·L, K·L)."""
+        n_clusters, size, n_columns = self.shape
+        own = self._gram.reshape(-1, size, n_columns, size, n_columns).diagonal(0, 2, 4)
+        mixed = self._mixing.reshape(len(own), -1).T @ own.reshape(len(own), -1)
+        mixed = mixed.reshape(n_clusters, n_clusters, size, size, n_columns).transpose(
+            4, 0, 2, 1, 3
+        )
+        return mixed.reshape(n_columns, n_clusters * size, -1)
+
+    @property
+    def parts_by_size(self) -> list[list[int]]:
+        """The parts in groups with equally many coordinates, which can be weighed in one call."""
+        groups: dict[int, list[int]] = {}
+        for part, index in self.parts.items():
+            groups.setdefault(index.shape[1], []).append(part)
+        return list(groups.values())
 
 
 class Posterior:
@@ -96,18 +120,18 @@ class Posterior:
     """
 
     def __init__(self, equations: NormalEquations, variances: np.ndarray) -> None:
-        self.equations, self.variances = equations, variances
+        self.equations, self.variances, self.forms = equations, variances, form_of(variances)
         prior = variances[equations.column_of, equations.part_of]
         self.inside = np.flatnonzero(prior)
         self.sd = np.sqrt(prior[self.inside])
         self._rows = equations.rows(self.inside) * self.sd[:, None]
-        self.precision = self._rows[:, self.inside] * self.sd + np.eye(len(self.sd))
-        root = np.linalg.cholesky(self.precision)
+        self.precision = self._rows.take(self.inside, axis=1) * self.sd
+        self.precision.flat[:: len(self.sd) + 1] += 1
         #: The covariance is whitener′ whitener.
-        self.whitener = dtrtri(root, lower=True)[0] if len(root) else root
+        self.whitener = inverse_root(self.precision)
         white = self.whitener @ (equations.rhs[self.inside] * self.sd)
         self.mean = white @ self.whitener
-        self.half_log_det = float(np.log(root.diagonal()).sum())
+        self.half_log_det = -float(np.log(self.whitener.diagonal()).sum())
         self.log_evidence = float(white @ white / 2 - self.half_log_det)
 
     @property
@@ -125,17 +149,18 @@ class Posterior:
         """A derivative in the coefficients (..., K, L, A) as one in the coordinates inside."""
         return self.equations.to_parts(score)[..., self.inside] * self.sd
 
-    def left_out(self, part: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def left_out(self, *parts: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """What the data say of a part in each column if that part alone is taken out of the model.
 
         These are the eigenvalues s (A, q) of its information, its scores q (A, q) along their
         eigenvectors, and those vectors (A, q, q). Nothing is refitted. For a part that is out, the
         information is its block of H less what the parts inside explain: a Schur complement. For
         one that is in with the prior variance v, the posterior has the variance 1 / (1 + v s) and
-        the mean √v q / (1 + v s), which are solved for s and q.
+        the mean √v q / (1 + v s), which are solved for s and q. Several `parts` of one size are
+        each taken out alone, and their rows follow one another.
         """
-        equations, index = self.equations, self.equations.parts[part]
-        variance = self.variances[:, part]
+        equations, variance = self.equations, self.variances.T.take(parts, axis=0).ravel()
+        index = np.concatenate([equations.parts[part] for part in parts])
         is_in = variance > 0
         places, outside = np.searchsorted(self.inside, index[is_in]), index[~is_in]
         factor = np.empty((*index.shape, len(self.sd)))
@@ -156,7 +181,7 @@ class Posterior:
 
     @cached_property
     def _explained(self) -> np.ndarray:
-        return self._rows.T @ self.whitener.T
+        return dtrmm(1.0, self.whitener, self._rows.T, side=1, lower=True, trans_a=True)
 
     @cached_property
     def _score(self) -> np.ndarray:

@@ -6,22 +6,25 @@ This is sparse Bayesian learning (Tipping 2001), with a part of a curve for each
 import numpy as np
 
 from fmflcm._jit import compiled
-from fmflcm._method.adaptive.parts import DIFFUSE, HAS, N_PARTS, FormPrior, form_of
+from fmflcm._method.adaptive.parts import DIFFUSE, HAS, N_PARTS, FormPrior
 from fmflcm._method.adaptive.posterior import NormalEquations, Posterior
 
 # The next selection goes on from where this one stops, so these change only the cost.
 _MOST_PASSES, _LEAST_GAIN = 12, 1e-2
-# The variance is first sought on this many half decades, and then by a few fixed-point steps.
-_GRID_SIZE, _FIXED_POINT_STEPS = 17, 3
+# The variance is first sought on a grid of half decades, and then by a few fixed-point steps.
+_GRID, _FIXED_POINT_STEPS = 10 ** (np.arange(17) / 2), 3
 
 
 @compiled(error_model="numpy")
 def _evidence(variance: float, information: np.ndarray, score: np.ndarray) -> float:
-    total = 0.0
+    total, product = 0.0, 1.0
     for a in range(len(score)):
         spread = 1 + variance * information[a]
-        total += variance * score[a] ** 2 / spread - np.log(spread)
-    return total / 2
+        total, product = total + variance * score[a] ** 2 / spread, product * spread
+        # Logarithms are slow, so one serves as many terms as can be multiplied without overflow.
+        if product > 1e200:
+            total, product = total - np.log(product), 1.0
+    return (total - np.log(product)) / 2
 
 
 @compiled(error_model="numpy")
@@ -41,8 +44,8 @@ def best_variance(information: np.ndarray, score: np.ndarray) -> tuple[np.ndarra
         s, q = information[j], score[j]
         least = 1 / max(s.sum(), 1 / DIFFUSE)
         variance, most = least, -np.inf
-        for step in range(_GRID_SIZE):
-            trial = min(least * 10 ** (step / 2), DIFFUSE)
+        for multiple in _GRID:
+            trial = min(least * multiple, DIFFUSE)
             value = _evidence(trial, s, q)
             if value > most:
                 variance, most = trial, value
@@ -61,9 +64,9 @@ def best_variance(information: np.ndarray, score: np.ndarray) -> tuple[np.ndarra
 def weigh_parts(posterior: Posterior, forced: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each part's best variance and its evidence (A, 6), with all other parts as they are."""
     variances, evidence = np.zeros((2, len(forced), N_PARTS))
-    for part in posterior.equations.parts:
-        information, score, _ = posterior.left_out(part)
-        variances[:, part], evidence[:, part] = best_variance(information, score)
+    for parts in posterior.equations.parts_by_size:
+        best = best_variance(*posterior.left_out(*parts)[:2])
+        variances.T[parts], evidence.T[parts] = np.reshape(best, (2, len(parts), -1))
     variances[forced, 0] = DIFFUSE
     return variances, evidence
 
@@ -79,12 +82,12 @@ def select(
     """
 
     def objective(posterior: Posterior) -> float:
-        return posterior.log_evidence - prior.total(form_of(posterior.variances))
+        return posterior.log_evidence - prior.total(posterior.forms)
 
-    now = Posterior(equations, variances)
+    to_beat = objective(now := Posterior(equations, variances))
     for _ in range(_MOST_PASSES):
         best, evidence = weigh_parts(now, forced)
-        forms, to_beat = form_of(now.variances), objective(now)
+        forms = now.forms
         merit = evidence @ HAS.T - prior.penalties(forms)
         gain = merit.max(axis=1) - merit[np.arange(len(forms)), forms]
         changes = np.argsort(-gain)[: np.count_nonzero(gain > _LEAST_GAIN)]
@@ -92,8 +95,8 @@ def select(
             wanted = forms.copy()
             wanted[changes] = merit[changes].argmax(axis=1)
             trial = Posterior(equations, best * HAS[wanted])
-            if objective(trial) > to_beat:
-                now = trial
+            if (reached := objective(trial)) > to_beat:
+                now, to_beat = trial, reached
                 break
             if not len(changes):
                 break

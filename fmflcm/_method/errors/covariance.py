@@ -57,11 +57,17 @@ class Covariance:
         of_table = np.append(kalman.precision_diagonal(self.table, self.records.starts), 0)
         return of_table[self.design.table_rows] - (self.corrections**2).sum(axis=1)
 
+    @cached_property
+    def mean_variance(self) -> float:
+        """The variance of a value under V₀, averaged over the period."""
+        return kernel.mean_variance(self.parameters)
+
     def solve(self, values: np.ndarray) -> np.ndarray:
         """V⁻¹ times `values`."""
         solved = self._apply(kalman.SOLVE, values)
-        for c in self.corrections.swapaxes(0, 1):
-            solved -= c[:, None] * np.einsum("sn,scn->cn", c, values)
+        if self.corrections.size:
+            sizes = np.einsum("sjn,scn->jcn", self.corrections, values)
+            solved -= np.einsum("sjn,jcn->scn", self.corrections, sizes)
         return solved
 
     def without_slopes(self, values: np.ndarray) -> np.ndarray:
@@ -172,18 +178,19 @@ class Covariance:
             matrix = self._precision if operation == kalman.SOLVE else self._whitener
             matrix = np.linalg.inv(matrix) if operation == kalman.COLOUR else matrix
             out = (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
+            if not len(records.ragged):
+                return out
             out[:, :, records.ragged] = 0
         else:
             out = np.zeros(values.shape)
-        if len(records.ragged):
-            kalman.apply(self.table, records, records.ragged, values, out, operation)
+        kalman.apply(self.table, records, records.ragged, values, out, operation)
         return out
 
     @cached_property
     def _whitener(self) -> np.ndarray:
         """The matrix W (S, S) of a complete record, for which V₀⁻¹ = W′W."""
         matrix = np.eye(len(self.design.observed))
-        kalman.whiten_record(self.table[self.records.rows(self.records.complete[0])], matrix)
+        kalman.whiten(self.table[self.records.rows(self.records.complete[0])], matrix, False)
         return matrix
 
     @cached_property

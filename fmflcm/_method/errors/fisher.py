@@ -10,19 +10,8 @@ the nearly singular information would pass that on to BIC.
 
 import numpy as np
 
-from fmflcm._method.errors.kalman import (
-    DECAY,
-    FADE,
-    FAN,
-    GAIN,
-    LAG,
-    TREND,
-    VARIANCE,
-    fast,
-    innovate,
-    transform,
-    whiten_record,
-)
+from fmflcm._method.errors import kalman
+from fmflcm._method.errors.kalman import DECAY, FADE, FAN, GAIN, LAG, TREND, VARIANCE, fast
 from fmflcm._method.records import Records
 
 # Up to this many rows, the expected information costs no more than its estimate from the data.
@@ -42,23 +31,20 @@ def add_ragged(
     mass: np.ndarray,
 ) -> None:
     """Add the part of the ragged records, pattern by pattern. `residuals` is (S, C, n)."""
-    subjects, width, top = records.ragged, residuals.shape[1], 0
+    subjects, top = records.ragged, 0
     while top < len(subjects):
-        pattern, end, count = records.pattern[subjects[top]], top, 0.0
-        while end < len(subjects) and records.pattern[subjects[end]] == pattern:
-            end, count = end + 1, count + mass[subjects[end]]
-        first, last = records.starts[pattern], records.starts[pattern + 1]
-        values = np.empty((last - first, width * (end - top)))
-        for r, slot in enumerate(records.slots[first:last]):
-            for i, subject in enumerate(subjects[top:end]):
-                for c in range(width):
-                    values[r, i * width + c] = residuals[slot, c, subject]
-        lines, times = table[first:last], records.times[first:last]
-        if len(values) > max(_SHORT, values.shape[1]):
-            _add_estimated(total, parameters, free, lines, times, count, values)
+        end = kalman.end_of_run(records.pattern, subjects, top, len(subjects))
+        pattern, count = records.pattern[subjects[top]], 0.0
+        for subject in subjects[top:end]:
+            count += mass[subject]
+        rows = slice(records.starts[pattern], records.starts[pattern + 1])
+        lines, times = table[rows], records.times[rows]
+        white = kalman.gather(residuals, records.slots[rows], subjects[top:end])
+        kalman.whiten(lines, white, np.bool_(False))
+        if len(white) > max(_SHORT, white.shape[1]):
+            _add_estimated(total, parameters, free, lines, times, count, white)
         else:
-            whiten_record(lines, values)
-            add_expected(total, parameters, free, lines, times, count, values @ values.T)
+            add_expected(total, parameters, free, lines, times, count, white @ white.T)
         top = end
 
 
@@ -80,21 +66,26 @@ def add_expected(
     """
     m, n_free = len(times), len(free)
     changes = _derivatives(parameters, free, table, times)
-    whiten_record(table, changes.reshape(m, m * n_free))
+    kalman.whiten(table, changes.reshape(m, m * n_free), np.bool_(False))
     for r in range(m):
         for s in range(r):
             for a in range(n_free):
                 changes[r, s, a], changes[s, r, a] = changes[s, r, a], changes[r, s, a]
-    whiten_record(table, changes.reshape(m, m * n_free))
+    kalman.whiten(table, changes.reshape(m, m * n_free), np.bool_(False))
 
+    # The matrices are symmetric, so an entry under the diagonal stands for two.
+    lower, place = np.empty((m * (m + 1) // 2, n_free + 1)), 0
     for r in range(m):
-        scatter[r, r] -= mass
-    flat = changes.reshape(m * m, n_free)
-    score, information = scatter.reshape(m * m) @ flat, flat.T @ flat
+        for s in range(r + 1):
+            count = 1.0 if r == s else np.sqrt(2)
+            for a in range(n_free):
+                lower[place, a] = count * changes[r, s, a]
+            lower[place, n_free], place = count * (scatter[r, s] - mass * (r == s)), place + 1
+    traces = lower.T @ lower
     for a in range(n_free):
-        total[0, a] += score[a]
+        total[0, a] += traces[n_free, a]
         for b in range(n_free):
-            total[1 + a, b] += mass * information[a, b]
+            total[1 + a, b] += mass * traces[a, b]
 
 
 @fast
@@ -132,19 +123,18 @@ def _add_estimated(
     table: np.ndarray,
     times: np.ndarray,
     mass: float,
-    values: np.ndarray,
+    white: np.ndarray,
 ) -> None:
     """Add a long pattern's part in linear time, by differentiating each line of the filter.
 
-    With e the innovations of the `values` (m, C), and F their variances,
+    With the innovations e and their variances F, where `white` (m, C) holds e / √F,
 
         2 score_a = Σ [(e² / F − mass) ∂_a F − 2 e ∂_a e] / F,
         2 information_ab = Σ [mass ∂_a F ∂_b F / F² + 2 ∂_a e ∂_b e / F].
 
     The last term estimates its own expectation. Names that begin with d_ are derivatives.
     """
-    (m, width), n_free = values.shape, len(free)
-    innovate(table, values, np.empty((5, width)), np.bool_(False))
+    (m, width), n_free = white.shape, len(free)
     prior = (parameters[0], parameters[1], parameters[2], parameters[3], parameters[3])
     noise, per_range = parameters[_NOISE], np.exp(-parameters[_RANGE])
     explained, d_explained = np.zeros((5, 5)), np.zeros((n_free, 5, 5))
@@ -153,8 +143,8 @@ def _add_estimated(
     for r in range(m):
         fan, decay, fade, lag = table[r, FAN], table[r, DECAY], table[r, FADE], table[r, LAG]
         variance, gain, middle = table[r, VARIANCE], table[r, GAIN:], _centred(times[r])
-        h, root = (1.0, table[r, TREND], fan, fan, 0.0), np.sqrt(2 / variance)
-        transform(explained, decay, fade, lag)
+        h, sd = (1.0, table[r, TREND], fan, fan, 0.0), np.sqrt(variance)
+        kalman.transform(explained, decay, fade, lag)
         for c in range(width):
             _advance(state[c], decay, fade, lag)
         for a, place in enumerate(free):
@@ -163,7 +153,7 @@ def _add_estimated(
             smooth = (place == _WIDTH) * lag
             d_fan = fan * middle * ((place == _TILT) + (place == _BOW) * middle)
             d_h = (0.0, -1.0 * (place == _PIVOT), d_fan, d_fan, 0.0)
-            transform(d_explained[a], decay, fade, lag)
+            kalman.transform(d_explained[a], decay, fade, lag)
             if place in (_RANGE, _WIDTH):
                 for j in range(5):
                     _add_drift(d_explained[a, j], explained[j], rough, smooth)
@@ -189,19 +179,19 @@ def _add_estimated(
             for c in range(width):
                 _advance(d_state[a, c], decay, fade, lag)
                 _add_drift(d_state[a, c], state[c], rough, smooth)
-                e, d_e = values[r, c], 0.0
+                e, d_e = white[r, c] * sd, 0.0
                 for j in range(4):
                     d_e -= h[j] * d_state[a, c, j] + d_h[j] * state[c, j]
                 for j in range(5):
                     d_state[a, c, j] += d_gain[j] * e + gain[j] * d_e
                 score += e * (e * d_variance / variance - 2 * d_e)
-                terms[a, r, c] = d_e * root
+                terms[a, r, c] = d_e * np.sqrt(2) / sd
             total[0, a] += score / variance
         for j in range(5):
             for k in range(5):
                 explained[j, k] += variance * gain[j] * gain[k]
             for c in range(width):
-                state[c, j] += gain[j] * values[r, c]
+                state[c, j] += gain[j] * white[r, c] * sd
     flat = terms.reshape(n_free, m * (1 + width))
     information = flat @ flat.T
     for a in range(n_free):

@@ -5,13 +5,18 @@ The regressors Z are the products of the first `size` basis functions with `x` (
 """
 
 from functools import lru_cache
+from typing import Any
 
+import numba
 import numpy as np
 
 from fmflcm._method.basis import SplineBasis
 from fmflcm._method.design import Design
 from fmflcm._method.errors import kalman
+from fmflcm._method.records import Records
 
+# Unsigned indices spare Numba its check for negative ones, which lets a loop vectorise.
+uintp: Any = numba.uintp
 # The most numbers in a temporary array, and the fewest columns that are worth a matrix product of
 # their own. Both were found by timing, and do not change the estimate.
 _PIECE, _NARROWEST = 2**19, 24
@@ -61,24 +66,15 @@ def by_filter(
     those zeros halves the work.
     """
     n_slots, n_columns, _ = x.shape
-    rotation, width = _staggering(design.basis, size), size * n_columns
+    (rotation, *splines), width = _staggered(design.basis, size), size * n_columns
     stride, per_piece = -(-_NARROWEST // n_columns), max(1, _PIECE // (width * n_slots))
     gram, rows = (
         np.zeros((width, width)),
         np.empty((min(per_piece, len(subjects)) * n_slots, width)),
     )
+    data = (table, design.records, np.ascontiguousarray(x), np.sqrt(weights), *splines)
     for first in range(0, len(subjects), per_piece):
-        piece = subjects[first : first + per_piece]
-        if design.on_grid:
-            functions = np.tile(design.psi[:, :size] @ rotation, (len(piece), 1, 1))
-        else:
-            functions = design.psi.transpose(2, 0, 1)[piece, :, :size] @ rotation
-        weighted = x.transpose(2, 0, 1)[piece] * np.sqrt(weights[piece, None, None])
-        begun = 2 + np.searchsorted(design.basis.knots, design.times.T[piece], side="right")
-        # Some zeros are kept, so that no product is too small to be efficient.
-        begun = np.minimum(begun + (size - begun) % stride, size)
-        laid_out = map(np.ascontiguousarray, (weighted, functions, begun))
-        ends = kalman.whiten_regressors(table, design.records, piece, *laid_out, rows)
+        ends = _whiten_regressors(*data, subjects[first : first + per_piece], stride, rows)
         for count in range(size, 0, -stride):
             white = rows[ends[count - 1] : ends[count], : count * n_columns]
             gram[: white.shape[1], : white.shape[1]] += white.T @ white
@@ -87,11 +83,69 @@ def by_filter(
 
 
 @lru_cache(16)
-def _staggering(basis: SplineBasis, size: int) -> np.ndarray:
-    """A rotation of the first `size` functions, of which only 2 + g have begun in interval g.
+def _staggered(basis: SplineBasis, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A rotation of the first `size` functions, of which only 2 + g have begun in interval g, with
+    their cubics and their knots on the unit period.
 
     Up to any knot, a natural spline is fixed by its first value, its first slope, and its second
     derivatives at the knots so far. The QR decomposition makes the matrix of those triangular.
     """
-    fixing = np.concatenate([basis.cubics[0, :2], basis.cubics[2:-1, 2]])
-    return np.linalg.qr(fixing[:, :size].T)[0]
+    cubics = basis.cubics[:, :, :size]
+    rotation = np.linalg.qr(np.concatenate([cubics[0, :2], cubics[2:-1, 2]]).T)[0]
+    return rotation, cubics @ rotation, basis.unit(basis.knots)
+
+
+@kalman.fast
+def _whiten_regressors(
+    table: np.ndarray,
+    records: Records,
+    x: np.ndarray,
+    roots: np.ndarray,
+    cubics: np.ndarray,
+    knots: np.ndarray,
+    subjects: np.ndarray,
+    stride: int,
+    out: np.ndarray,
+) -> np.ndarray:
+    """Write W Z, times the `roots` of the weights, into a line of `out` for each row.
+
+    A line holds only the f functions that have begun, where f is rounded up by less than `stride`.
+    The lines with one f go together, and end at place f of the array that is returned.
+    """
+    size, n_columns = cubics.shape[2], x.shape[1]
+    patterns, starts, slots, times = records.pattern, records.starts, records.slots, records.times
+    begun = [size - max(size - 2 - g, 0) // stride * stride for g in range(len(cubics))]
+    places = np.zeros(size + 2, np.int64)
+    for i in subjects:
+        g = 0
+        for r in range(starts[patterns[i]], starts[patterns[i] + 1]):
+            g = _interval(knots, times[r], g)
+            places[begun[g] + 1] += 1
+    for f in range(size):
+        places[f + 1] += places[f]
+
+    state, covariates = np.empty((5, size * n_columns)), np.empty(n_columns)
+    for i in subjects:
+        state[:], g = 0, 0
+        for r in range(starts[patterns[i]], starts[patterns[i] + 1]):
+            g = _interval(knots, times[r], g)
+            u, row = times[r] - knots[max(g - 1, 0)], out[places[begun[g]], : begun[g] * n_columns]
+            places[begun[g]] += 1
+            for j in range(n_columns):
+                covariates[j] = roots[i] * x[slots[r], j, i]
+            for f in range(begun[g]):
+                value = cubics[g, 0, f] + u * (
+                    cubics[g, 1, f] + u * (cubics[g, 2, f] + u * cubics[g, 3, f])
+                )
+                for j in range(uintp(n_columns)):
+                    row[uintp(f * n_columns) + j] = value * covariates[j]
+            kalman.filter_row(table, r, row, state, np.bool_(False))
+    return places
+
+
+@kalman.fast
+def _interval(knots: np.ndarray, time: float, earliest: int) -> int:
+    """The interval of a `time`, as `SplineBasis.locate` numbers it."""
+    while earliest < len(knots) and knots[earliest] <= time:
+        earliest += 1
+    return earliest

@@ -13,25 +13,24 @@ dense algebra.
 A `table` has a line for each row of a record, with the columns named below. It depends on the times
 and the parameters alone. `values` (m, C) holds C vectors that are treated alike.
 
-`outliers.py` and `fisher.py` compile copies of these functions into themselves, and Numba's cache
-does not notice. So a change here needs a change there too.
+`outliers.py`, `fisher.py` and `gram.py` compile copies of these functions into themselves, and
+Numba's cache does not notice. So a change here needs a change there too.
 """
 
-from typing import Any
-
-import numba
 import numpy as np
 
 from fmflcm._jit import compiled
 from fmflcm._method.records import Records
 
-# Unsigned indices spare Numba its check for negative ones, which lets a loop vectorise.
-uintp: Any = numba.uintp
 fast = compiled(fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
 
 # h = (1, trend, fan, fan, 0). T multiplies the third entry by `decay`, and the last two by
-# fade · [[1 + lag, lag], [−lag, 1 − lag]]. The Kalman gain g takes five columns.
-TREND, FAN, DECAY, FADE, LAG, VARIANCE, GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 11
+# fade · [[1 + lag, lag], [−lag, 1 − lag]]. UNIT is 1 / √F. The Kalman gain g takes five columns.
+TREND, FAN, DECAY, FADE, LAG, VARIANCE, UNIT, GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 7, 12
+# Fewer vectors than this are solved one by one, and more in a loop that the processor vectorises.
+# Records with one pattern are put side by side, up to the second number of vectors.
+_FEWEST_TOGETHER, _MOST_TOGETHER = 6, 128
+_AT_REST = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @fast
@@ -77,7 +76,7 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
                     covariance -= explained[a, b] * h[b]
                 table[r, GAIN + a] = covariance
                 variance += h[a] * covariance
-            table[r, VARIANCE] = variance
+            table[r, VARIANCE], table[r, UNIT] = variance, 1 / np.sqrt(variance)
             for a in range(5):
                 table[r, GAIN + a] /= variance
             for a in range(5):
@@ -87,79 +86,100 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
 
 
 @fast
-def _filter_row(
-    table: np.ndarray,
-    r: int,
-    values: np.ndarray,
-    at: int,
-    width: int,
-    state: np.ndarray,
-    undo: bool,
-) -> None:
-    """One step of `innovate`, by line `r` of the table, on the first `width` of `values[at]`."""
-    trend, fan, decay = table[r, TREND], table[r, FAN], table[r, DECAY]
-    fade, lag = table[r, FADE], table[r, LAG]
-    g = (table[r, 6], table[r, 7], table[r, 8], table[r, 9], table[r, 10])
-    for c in range(width):
-        rough = decay * state[2, c]
-        smooth = fade * (state[3, c] + lag * (state[3, c] + state[4, c]))
-        slope = fade * (state[4, c] - lag * (state[3, c] + state[4, c]))
-        expected = state[0, c] + trend * state[1, c] + fan * (rough + smooth)
-        innovation = values[at, c] if undo else values[at, c] - expected
-        values[at, c] = innovation + expected if undo else innovation
-        state[0, c] += g[0] * innovation
-        state[1, c] += g[1] * innovation
-        state[2, c] = rough + g[2] * innovation
-        state[3, c] = smooth + g[3] * innovation
-        state[4, c] = slope + g[4] * innovation
+def _line(table: np.ndarray, r: int) -> tuple:
+    """A line of the table as plain numbers, which a loop can keep in the processor's registers."""
+    g = (table[r, 7], table[r, 8], table[r, 9], table[r, 10], table[r, 11])
+    shape = (table[r, TREND], table[r, FAN], table[r, DECAY], table[r, FADE], table[r, LAG])
+    return shape, table[r, UNIT], g
 
 
 @fast
-def innovate(table: np.ndarray, values: np.ndarray, state: np.ndarray, undo: bool) -> None:
-    """Replace a record's `values` by their innovations or, with `undo`, innovations by values.
+def _forward(line: tuple, a: tuple, value: float, undo: bool) -> tuple:
+    """One step of the filter from the state `a`: the `value`'s innovation over √F, and the new
+    state. With `undo`, it takes that innovation and gives the value."""
+    (trend, fan, decay, fade, lag), unit, g = line
+    drift = lag * (a[3] + a[4])
+    rough, smooth, slope = decay * a[2], fade * (a[3] + drift), fade * (a[4] - drift)
+    expected = a[0] + trend * a[1] + fan * (rough + smooth)
+    e = value / unit if undo else value - expected
+    new = (a[0] + g[0] * e, a[1] + g[1] * e, rough + g[2] * e, smooth + g[3] * e, slope + g[4] * e)
+    return e + expected if undo else e * unit, new
 
-    `state` (5, C) is room to work in.
-    """
-    state[:] = 0
+
+@fast
+def _backward(line: tuple, a: tuple, value: float) -> tuple:
+    """One step of the transpose of the filter, which runs backwards in time with T transposed."""
+    (trend, fan, decay, fade, lag), unit, g = line
+    out = value * unit + g[0] * a[0] + g[1] * a[1] + g[2] * a[2] + g[3] * a[3] + g[4] * a[4]
+    rough, smooth = a[2] - fan * out, a[3] - fan * out
+    drift = lag * (smooth - a[4])
+    serial = (decay * rough, fade * (smooth + drift), fade * (a[4] + drift))
+    return out, (a[0] - out, a[1] - trend * out, *serial)
+
+
+@fast
+def filter_row(table: np.ndarray, r: int, row: np.ndarray, state: np.ndarray, undo: bool) -> None:
+    """Take a `row` of values (C,) and their `state` (5, C) forward by line `r` of the table."""
+    line = _line(table, r)
+    for c in range(len(row)):
+        a = (state[0, c], state[1, c], state[2, c], state[3, c], state[4, c])
+        row[c], a = _forward(line, a, row[c], undo)
+        state[0, c], state[1, c], state[2, c], state[3, c], state[4, c] = a
+
+
+@fast
+def whiten(table: np.ndarray, values: np.ndarray, undo: bool) -> None:
+    """Multiply a record's `values` by W, which gives its innovations over their SDs, or with `undo`
+    by the inverse of W."""
+    state = np.zeros((5, values.shape[1]))
     for r in range(len(table)):
-        _filter_row(table, r, values, r, values.shape[1], state, undo)
+        filter_row(table, r, values[r], state, undo)
 
 
 @fast
-def whiten_record(table: np.ndarray, values: np.ndarray) -> None:
-    """Multiply a record's `values` by W = F^(−½) U, where U gives the innovations."""
-    innovate(table, values, np.empty((5, values.shape[1])), np.bool_(False))
-    for r in range(len(table)):
-        unit = 1 / np.sqrt(table[r, VARIANCE])
-        for c in range(values.shape[1]):
-            values[r, c] *= unit
+def solve_vector(table: np.ndarray, first: int, vector: np.ndarray) -> None:
+    """Multiply one `vector` by V⁻¹ = W′W, for the record that begins at the line `first`."""
+    a = _AT_REST
+    for r in range(len(vector)):
+        vector[r], a = _forward(_line(table, first + r), a, vector[r], np.bool_(False))
+    a = _AT_REST
+    for r in range(len(vector) - 1, -1, -1):
+        vector[r], a = _backward(_line(table, first + r), a, vector[r])
 
 
 @fast
-def solve_record(table: np.ndarray, values: np.ndarray, state: np.ndarray) -> None:
-    """Replace a record's `values` by V⁻¹ times them.
-
-    V⁻¹ = U′F⁻¹U, and U′ is the filter run backwards with T transposed.
-    """
-    innovate(table, values, state, np.bool_(False))
-    state[:] = 0
+def _unwind(table: np.ndarray, values: np.ndarray) -> None:
+    """Multiply a record's `values` by W′."""
+    state = np.zeros((5, values.shape[1]))
     for r in range(len(table) - 1, -1, -1):
-        trend, fan, decay = table[r, TREND], table[r, FAN], table[r, DECAY]
-        fade, lag, precision = table[r, FADE], table[r, LAG], 1 / table[r, VARIANCE]
+        line, row = _line(table, r), values[r]
+        for c in range(len(row)):
+            a = (state[0, c], state[1, c], state[2, c], state[3, c], state[4, c])
+            row[c], a = _backward(line, a, row[c])
+            state[0, c], state[1, c], state[2, c], state[3, c], state[4, c] = a
+
+
+@fast
+def end_of_run(pattern: np.ndarray, subjects: np.ndarray, top: int, most: int) -> int:
+    """Where the run of at `most` so many `subjects` ends that have the pattern of that at `top`."""
+    end = top + 1
+    while end < min(top + most, len(subjects)) and pattern[subjects[end]] == pattern[subjects[top]]:
+        end += 1
+    return end
+
+
+@fast
+def gather(values: np.ndarray, slots: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """The `values` (S, C, n) of some `subjects` in m `slots`, side by side: (m, C · subjects)."""
+    gathered = np.empty((len(slots), values.shape[1], len(subjects)))
+    for r, slot in enumerate(slots):
         for c in range(values.shape[1]):
-            solved = values[r, c] * precision
-            for a in range(5):
-                solved += table[r, GAIN + a] * state[a, c]
-            values[r, c] = solved
-            smooth, slope = state[3, c] - fan * solved, state[4, c]
-            state[0, c] -= solved
-            state[1, c] -= trend * solved
-            state[2, c] = decay * (state[2, c] - fan * solved)
-            state[3, c] = fade * (smooth + lag * (smooth - slope))
-            state[4, c] = fade * (slope + lag * (smooth - slope))
+            for i in range(len(subjects)):
+                gathered[r, c, i] = values[slot, c, subjects[i]]
+    return gathered.reshape(len(slots), values.shape[1] * len(subjects))
 
 
-#: What `apply` can do to a record: multiply by V⁻¹, by W = F^(−½) U, or by the inverse of W.
+#: What `apply` can do to a record: multiply by V⁻¹, by W, or by the inverse of W.
 SOLVE, WHITEN, COLOUR = 0, 1, 2
 
 
@@ -173,67 +193,32 @@ def apply(
     operation: int,
 ) -> None:
     """Write the result of an `operation` on the `subjects`' `values` (S, C, n) into `out`."""
-    width = values.shape[1]
-    room, state = np.empty((len(values), width)), np.empty((5, width))
-    for i in subjects:
-        first, last = records.starts[records.pattern[i]], records.starts[records.pattern[i] + 1]
-        for r in range(first, last):
-            before = np.sqrt(table[r, VARIANCE]) if operation == COLOUR else 1.0
-            for c in range(width):
-                room[r - first, c] = values[records.slots[r], c, i] * before
-        if operation == SOLVE:
-            solve_record(table[first:last], room, state)
+    patterns, starts, slots = records.pattern, records.starts, records.slots
+    width, room, top = values.shape[1], np.empty(len(values)), 0
+    while top < len(subjects):
+        end = end_of_run(patterns, subjects, top, _MOST_TOGETHER // max(width, 1))
+        first, last = starts[patterns[subjects[top]]], starts[patterns[subjects[top]] + 1]
+        if operation == SOLVE and width * (end - top) < _FEWEST_TOGETHER:
+            vector = room[: last - first]
+            for i in range(top, end):
+                for c in range(width):
+                    for r in range(len(vector)):
+                        vector[r] = values[slots[first + r], c, subjects[i]]
+                    solve_vector(table, first, vector)
+                    for r in range(len(vector)):
+                        out[slots[first + r], c, subjects[i]] = vector[r]
         else:
-            innovate(table[first:last], room, state, operation == COLOUR)
-        for r in range(first, last):
-            after = 1 / np.sqrt(table[r, VARIANCE]) if operation == WHITEN else 1.0
-            for c in range(width):
-                out[records.slots[r], c, i] = room[r - first, c] * after
-
-
-@fast
-def whiten_regressors(
-    table: np.ndarray,
-    records: Records,
-    subjects: np.ndarray,
-    x: np.ndarray,
-    functions: np.ndarray,
-    begun: np.ndarray,
-    out: np.ndarray,
-) -> np.ndarray:
-    """Write W times the `subjects`' regressors into `out`, which has a line for each of their rows.
-
-    The regressors are the products of the `functions` (n, S, L) with `x` (n, S, A), where n counts
-    these subjects alone. In each slot only the first `begun` (n, S) functions have left zero so
-    far, and only their products are written. The lines with f functions go together, and end at
-    place f of the array that is returned.
-    """
-    size, n_columns = functions.shape[2], x.shape[2]
-    places = np.zeros(size + 2, np.int64)
-    for i, subject in enumerate(subjects):
-        pattern = records.pattern[subject]
-        for r in range(records.starts[pattern], records.starts[pattern + 1]):
-            places[begun[i, records.slots[r]] + 1] += 1
-    for f in range(size):
-        places[f + 1] += places[f]
-
-    state = np.empty((5, size * n_columns))
-    for i, subject in enumerate(subjects):
-        state[:], pattern = 0, records.pattern[subject]
-        for r in range(records.starts[pattern], records.starts[pattern + 1]):
-            s = records.slots[r]
-            count = begun[i, s]
-            at, width = places[count], count * n_columns
-            places[count] += 1
-            for f in range(count):
-                value, first = functions[i, s, f], uintp(f * n_columns)
-                for j in range(uintp(n_columns)):
-                    out[at, first + j] = value * x[i, s, j]
-            _filter_row(table, r, out, at, width, state, np.bool_(False))
-            unit = 1 / np.sqrt(table[r, VARIANCE])
-            for c in range(width):
-                out[at, c] *= unit
-    return places
+            together = gather(values, slots[first:last], subjects[top:end])
+            whiten(table[first:last], together, operation == COLOUR)
+            if operation == SOLVE:
+                _unwind(table[first:last], together)
+            for r in range(last - first):
+                for i in range(end - top):
+                    for c in range(width):
+                        out[slots[first + r], c, subjects[top + i]] = together[
+                            r, c * (end - top) + i
+                        ]
+        top = end
 
 
 @fast

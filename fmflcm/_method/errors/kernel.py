@@ -12,6 +12,7 @@ paper's estimator with correlated errors fits only level, decay, noise and range
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.optimize import nnls
 
 NAMES = ("level", "slope", "decay", "smooth", "noise", "pivot", "range", "width", "tilt", "bow")
@@ -26,6 +27,8 @@ _HIGHEST = np.array([4.0, np.log(3.0), np.log(1.0), 6.0, 12.0])
 _LONGEST_STEP = np.array([0.5, 1.0, 0.7, 1.0, 2.0])
 # A variance of exactly zero would hide the parameters that shape its term.
 _LEAST_SHARE = np.array([0, 1e-5, 1e-5, 1e-5, 1e-6])
+# The times over which a variance is averaged for reporting.
+_PERIOD = np.linspace(0, 1, 11)
 
 
 class Limits(NamedTuple):
@@ -57,6 +60,11 @@ def variance(parameters: np.ndarray, t: np.ndarray) -> np.ndarray:
     return level + slope * (t - pivot) ** 2 + (decay + smooth + white) * _fan(parameters, t) ** 2
 
 
+def mean_variance(parameters: np.ndarray) -> float:
+    """The whole variance, averaged over the period."""
+    return float(variance(parameters, _PERIOD).sum() / len(_PERIOD))
+
+
 def _fan(parameters: np.ndarray, t: np.ndarray) -> np.ndarray:
     """d(t). Beyond the period it stays as it is at the nearer end."""
     centred = np.minimum(np.maximum(t, 0), 1) - 0.5
@@ -83,13 +91,13 @@ def scoring_step(score: np.ndarray, information: np.ndarray, limits: Limits) -> 
     # Damping settles the directions that the data cannot tell apart.
     damped = information + np.diag(1e-5 * information.diagonal() + limits.damping)
     unit = np.sqrt(damped.diagonal())
-    to_step = np.linalg.inv(np.linalg.cholesky(damped / np.outer(unit, unit))).T / unit[:, None]
+    to_step = inverse_root(damped / unit / unit[:, None]).T / unit[:, None]
     free = to_step @ (score @ to_step)
 
     bounded = np.isfinite(limits.highest)
     a = np.concatenate([to_step, -to_step[bounded]])
     b = np.concatenate([limits.lowest - free, (free - limits.highest)[bounded]])
-    lengths = np.linalg.norm(a, axis=1)
+    lengths = np.sqrt(np.vecdot(a, a))
     if (furthest := (b / lengths).max()) <= 0:
         return free
     dual = np.concatenate([a.T, b[None] / furthest]) / lengths
@@ -97,3 +105,12 @@ def scoring_step(score: np.ndarray, information: np.ndarray, limits: Limits) -> 
     left = dual @ nnls(dual, target, maxiter=50 * len(b))[0] - target
     step = free - furthest * to_step @ left[:-1] / left[-1]
     return np.minimum(np.maximum(step, limits.lowest), limits.highest)
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a symmetric `matrix`'s lower Cholesky factor, by LAPACK's own routines, since
+    NumPy's wrappers take longer than the work on a small matrix."""
+    root, failed = dpotrf(matrix.T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError("The matrix is not positive definite.")
+    return dtrtri(root, lower=True, overwrite_c=True)[0] if len(root) else root

@@ -25,12 +25,14 @@ class Outliers(NamedTuple):
 
     `squares` is r′V⁻¹r, with their extra variance in V. `cost` is the log prior odds against them,
     plus half the rise in log |V|. `shift` (S, K, n) is their expected size, and zero elsewhere.
+    `solved` (S, K, n) is V⁻¹(r − shift).
     """
 
     squares: np.ndarray
     cost: np.ndarray
     shift: np.ndarray
     number: np.ndarray
+    solved: np.ndarray
 
 
 def find_outliers(
@@ -48,15 +50,14 @@ def find_outliers(
     """
     solved = covariance.solve(residuals)
     squares = np.einsum("skn,skn->kn", residuals, solved, order="C")
-    found = Outliers(
-        squares, np.zeros(squares.shape), np.zeros(solved.shape), np.zeros(squares.shape)
-    )
+    cost, number = np.zeros((2, *squares.shape))
+    found = Outliers(squares, cost, np.zeros(solved.shape), number, solved)
     pivots, log_odds = covariance.diagonal + 1 / variance, np.log(1 / share - 1)
     # The worst value earns −power · log(1 − its share of the squares). Most records stop here.
     least_share = -np.expm1(-_SEARCHED * (log_odds + 1) / power)
     suspect = _largest_falls(solved, pivots) > least_share * (offset[:, None] + squares)
     inverse = (covariance.table, covariance.records, covariance.corrections, pivots)
-    _search(found, suspect, solved, *inverse, float(variance), log_odds, power, offset)
+    _search(found, suspect, *inverse, float(variance), log_odds, power, offset)
     return found
 
 
@@ -75,7 +76,6 @@ def _largest_falls(solved: np.ndarray, pivots: np.ndarray) -> np.ndarray:
 def _search(
     found: Outliers,
     suspect: np.ndarray,
-    solved: np.ndarray,
     table: np.ndarray,
     records: Records,
     corrections: np.ndarray,
@@ -90,10 +90,9 @@ def _search(
     Making value s an outlier changes V by rank one. With the pivot d = (V⁻¹)_ss + 1 / variance, it
     takes c c′ from V⁻¹, where c is column s of V⁻¹ over √d, and so (V⁻¹r)_s² / d from the squares.
     """
-    n_slots, n_clusters, n_subjects = solved.shape
+    n_slots, n_clusters, n_subjects = found.solved.shape
     scores, pivots, taken = np.empty(n_slots), np.empty(n_slots), np.empty(n_slots, np.bool_)
-    columns, unit = np.empty((_MOST_PER_RECORD, n_slots)), np.empty((n_slots, 1))
-    state = np.empty((5, 1))
+    columns, unit = np.empty((_MOST_PER_RECORD, n_slots)), np.empty(n_slots)
     for i in range(n_subjects):
         for k in range(n_clusters):
             if not suspect[k, i]:
@@ -102,7 +101,7 @@ def _search(
             slots, m = records.slots[first:last], last - first
             left, cost, gain, best_gain = offset[k] + found.squares[k, i], 0.0, 0.0, 0.0
             for r in range(m):
-                scores[r], taken[r] = solved[slots[r], k, i], False
+                scores[r], taken[r] = found.solved[slots[r], k, i], False
                 pivots[r] = first_pivots[slots[r], i]
             for count in range(min(m, _MOST_PER_RECORD)):
                 worst, fall = 0, -1.0
@@ -111,14 +110,18 @@ def _search(
                         worst, fall = r, scores[r] ** 2 / pivots[r]
                 earns = -power[i] * np.log1p(-min(fall / left, 1 - 1e-15))
                 price = log_odds + np.log(max(variance * pivots[worst], 1.0)) / 2
+                left, cost, gain = left - fall, cost + price, gain + earns - price
+                is_last = earns <= _GO_ON * price or gain <= max(gain, best_gain) - price
+                if is_last and gain <= best_gain:
+                    break
 
-                unit[:] = 0
-                unit[worst, 0] = 1
-                kalman.solve_record(table[first:last], unit, state)
+                for r in range(m):
+                    unit[r] = r == worst
+                kalman.solve_vector(table, first, unit[:m])
                 root = np.sqrt(pivots[worst])
                 size, taken[worst] = scores[worst] / root, True
                 for r in range(m):
-                    entry = unit[r, 0]
+                    entry = unit[r]
                     for j in range(corrections.shape[1]):
                         entry -= corrections[slots[worst], j, i] * corrections[slots[r], j, i]
                     for earlier in range(count):
@@ -127,11 +130,11 @@ def _search(
                     scores[r] -= columns[count, r] * size
                     pivots[r] = max(pivots[r] - columns[count, r] ** 2, 1 / variance)
 
-                left, cost, gain = left - fall, cost + price, gain + earns - price
                 if gain > best_gain:
                     best_gain, found.cost[k, i], found.number[k, i] = gain, cost, count + 1
                     found.squares[k, i] = max(left - offset[k], 0.0)
                     for r in range(m):
                         found.shift[slots[r], k, i] = variance * scores[r] * taken[r]
-                if earns <= _GO_ON * price or gain <= best_gain - price:
+                        found.solved[slots[r], k, i] = scores[r]
+                if is_last:
                     break

@@ -24,8 +24,6 @@ _LEAST_DF, _MOST_DF = 2.5, 300.0
 _MOST_OUTLYING, _LEAST_OUTLIER_RATIO = 0.05, 30.0
 # Once a scoring step gains less than this in log-likelihood, the next few are skipped, for speed.
 _WORTHWHILE, _SKIPPED = 1.0, 3
-# The times over which a variance is averaged for reporting.
-_PERIOD = np.linspace(0, 1, 11)
 
 
 class Robust(Errors):
@@ -57,7 +55,7 @@ class Robust(Errors):
         self.covariance = Covariance(design, self.shape, self.slopes.factors(design))
         #: The E-step's expectation of u / scale (K, n), and the outliers that it found.
         self.precision = np.ones(len(design.counts)) / self.scale
-        self.outliers = Outliers(*np.zeros((4, 1, 1)))
+        self.outliers = Outliers(*np.zeros((5, 1, 1)))
         self._residuals: np.ndarray | None = None
         self._wait = 0
 
@@ -69,7 +67,7 @@ class Robust(Errors):
 
     @property
     def variances(self) -> np.ndarray:
-        return _variances(self.scale[:, 0], self.shape, self.df)
+        return self.scale[:, 0] * (self.covariance.mean_variance * self.df / (self.df - 2))
 
     @property
     def efficiency(self) -> float:
@@ -85,11 +83,7 @@ class Robust(Errors):
 
     def given(self, residuals: np.ndarray, weights: np.ndarray | None = None) -> "Robust":
         new = copy(self)
-        power = (self.df + self.design.counts) / 2
-        offset = self.df * self.scale[:, 0] * np.ones(residuals.shape[1])
-        prior = (self.outlier_variance, self.outlier_share)
-        new.outliers = find_outliers(self.covariance, residuals, *prior, power, offset)
-        new._residuals, new.precision = residuals, new._expected_precision()
+        new._e_step(residuals)
         return new
 
     def log_density(self, residuals: np.ndarray) -> np.ndarray:
@@ -108,6 +102,8 @@ class Robust(Errors):
         return constant[size_of] - (spread + tail) / 2 - outliers.cost
 
     def score(self, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        if residuals is self._residuals:
+            return self.outliers.solved * (weights * self.precision)
         solved = self.covariance.solve(residuals - self.outliers.shift)
         solved *= weights * self.precision
         return solved
@@ -136,12 +132,20 @@ class Robust(Errors):
         new._wait -= 1
         if self._wait <= 0:
             new._update_covariance(residuals - self.outliers.shift, weights)
-        new = new.given(residuals)
+        new._e_step(residuals)
         new._update_outlier_prior(weights)
         new._update_scale(weights)
         new._update_df(weights)
         new.precision = new._expected_precision()
         return new
+
+    def _e_step(self, residuals: np.ndarray) -> None:
+        """Find the outliers, and the expected precision without them."""
+        power = (self.df + self.design.counts) / 2
+        offset = np.full(residuals.shape[1], self.df * self.scale[:, 0])
+        prior = (self.outlier_variance, self.outlier_share)
+        self.outliers = find_outliers(self.covariance, residuals, *prior, power, offset)
+        self._residuals, self.precision = residuals, self._expected_precision()
 
     def _expected_precision(self) -> np.ndarray:
         """E(u) / scale = (ν + m) / (ν scale + r′V⁻¹r)."""
@@ -178,13 +182,16 @@ class Robust(Errors):
     def _update_scale(self, weights: np.ndarray) -> None:
         """scale = Σ ω u r′V⁻¹r / Σ ω m. Dividing that by the mean of u, which is 1 at the optimum,
         only speeds EM up."""
-
-        def total(values: np.ndarray) -> np.ndarray:
-            return (weights * values).reshape(self.n_clusters, -1).sum(axis=1, keepdims=True)
-
-        u = self.precision * self.scale
-        squares = total(u * self.outliers.squares) / total(self.design.counts)
-        self.scale = squares * total(np.ones(1)) / total(u)
+        weighted = weights * self.precision * self.scale
+        sums = (
+            np.vecdot(weighted, self.outliers.squares),
+            weights @ self.design.counts,
+            weights.sum(axis=1),
+            weighted.sum(axis=1),
+        )
+        # If subjects move, there is a row for each path, and one scale for all of them.
+        squares, count, mass, u = np.array(sums).reshape(4, self.n_clusters, -1).sum(axis=2)
+        self.scale = (squares / count * mass / u)[:, None]
 
     def _update_df(self, weights: np.ndarray) -> None:
         """A scoring step on the t likelihood in 1 / ν, in which it is nearly quadratic."""
@@ -192,9 +199,10 @@ class Robust(Errors):
         sizes, size_of = self.design.distinct_counts
         squares, by_size = self.outliers.squares / self.scale, np.bincount(size_of, mass)
         each = (squares - counts) / (df + squares) - np.log1p(squares / df)
-        score = by_size @ (digamma((df + sizes) / 2) - digamma(df / 2)) + np.vdot(weights, each)
-        trigamma = zeta(2, df / 2) - zeta(2, (df + sizes) / 2)
-        expected = trigamma / 2 - sizes * (df + sizes + 4) / (df * (df + sizes) * (df + sizes + 2))
+        total = df + sizes
+        score = by_size @ (digamma(total / 2) - digamma(df / 2)) + np.vdot(weights, each)
+        trigamma = zeta(2, df / 2) - zeta(2, total / 2)
+        expected = trigamma / 2 - sizes * (total + 4) / (df * total * (total + 2))
         inverse = 1 / df - score / (by_size @ expected) / df**2
         self.df = 1 / max(min(inverse, 1 / df + 0.1, 1 / _LEAST_DF), 1 / _MOST_DF)
 
@@ -214,17 +222,14 @@ def with_slopes(parameters: np.ndarray, slopes: OwnSlopes) -> np.ndarray:
 def variances(parameters: np.ndarray) -> np.ndarray:
     """Each cluster's variance of a value, averaged over the period, but for outliers and own
     slopes."""
-    return _variances(parameters[:, 0], parameters[0, _SHAPE], parameters[0, _TAILS.start])
+    df = parameters[0, _TAILS.start]
+    return parameters[:, 0] * (kernel.mean_variance(parameters[0, _SHAPE]) * df / (df - 2))
 
 
 def slope_variances(parameters: np.ndarray, columns: tuple[int, ...]) -> np.ndarray:
     """The variance (K, q) of each own slope in each cluster: its scale times ν / (ν − 2)."""
     df = parameters[0, _TAILS.start]
     return parameters[:, :1] * slopes_of(parameters, columns).slope_variances * df / (df - 2)
-
-
-def _variances(scale: np.ndarray, shape: np.ndarray, df: float) -> np.ndarray:
-    return scale * (kernel.variance(shape, _PERIOD).mean() * df / (df - 2))
 
 
 def in_own_units(parameters: np.ndarray, first: float, last: float) -> dict[str, np.ndarray]:

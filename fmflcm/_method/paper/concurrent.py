@@ -44,14 +44,13 @@ def _by_interval(
     n_clusters, n_columns, cubics = len(weights), len(columns), design.basis.cubics[:, :, :size]
     moments = np.zeros((n_clusters, len(cubics), 7, n_columns, n_columns))
     with_response = np.zeros((n_clusters, len(cubics), 7, n_columns))
-    for g, (slot, subject, distance) in enumerate(design.intervals):
+    for g, (slot, subject, powers) in enumerate(design.intervals):
         if len(slot):
-            x, y = design.x[slot, columns[:, None], subject], design.y[slot, subject]
-            powers = weights[:, None, subject] * np.vander(distance, 7, increasing=True).T
-            powers = np.ascontiguousarray(powers.reshape(n_clusters * 7, -1))
-            sums = cross_products(
-                read_only(x[None]), np.arange(n_columns), read_only(y[None]), powers
-            )
+            # The interval stands for one time, and each cluster's power of u for one cluster.
+            x = read_only(design.x[None, slot, columns[:, None], subject])
+            y = read_only(design.y[None, slot, subject])
+            weighted = (weights.take(subject, axis=1)[:, None] * powers).reshape(-1, len(slot))
+            sums = cross_products(x, np.arange(n_columns), y, weighted)
             moments[:, g] = sums[0].reshape(n_clusters, 7, n_columns, n_columns)
             with_response[:, g] = sums[1].reshape(n_clusters, 7, n_columns)
 
