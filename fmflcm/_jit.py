@@ -6,6 +6,7 @@ from typing import Any
 
 from numba import njit
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 
 class _Cache(FunctionCache):
@@ -13,7 +14,10 @@ class _Cache(FunctionCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
-            return super().load_overload(sig, target_context)
+            # Numba would first import all of its compiler, which takes longer than a small fit.
+            # Code from the cache needs only the runtime that allocates its arrays.
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         except Exception:  # Damaged pickles raise errors of every kind.
             with suppress(OSError):
                 self.flush()

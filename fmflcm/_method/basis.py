@@ -1,7 +1,6 @@
 """The spline space in which the coefficient curves live."""
 
 import numpy as np
-from scipy.linalg import eigh
 
 # Knots closer than this share of the period would make the roughness matrix ill-conditioned.
 # It changes the estimate only for times that close, which then share a knot.
@@ -57,8 +56,10 @@ class SplineBasis:
             centre = weights @ points
             variance = weights @ (points - centre) ** 2
         value = _evaluate(cardinal, unit, points, 0)
-        # The generalised eigenvectors make ∫ψψ′ the identity and ∫ψ″ψ″′ diagonal, both at once.
-        self.roughness, at_knots = eigh(roughness, (value.T * weights) @ value)
+        # The Cholesky factor makes ∫ψψ′ the identity, and a rotation then makes ∫ψ″ψ″′ diagonal.
+        orthonormal = np.linalg.inv(np.linalg.cholesky((value.T * weights) @ value)).T
+        self.roughness, rotation = np.linalg.eigh(orthonormal.T @ roughness @ orthonormal)
+        at_knots = orthonormal @ rotation
         # Any two orthonormal lines would do; these make the basis the same on every machine.
         self.roughness[:2] = 0
         at_knots[:, :2] = np.c_[np.ones_like(unit), (unit - centre) / np.sqrt(variance)]

@@ -10,6 +10,7 @@ up to a constant.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -54,15 +55,20 @@ class FormPrior:
         penalties = self.alone.copy()
         for makes in (CLAIMS["varies"], CLAIMS["differs"]):
             made = makes[forms] & self.is_covariate
-            penalties -= np.outer(_discount(made.sum() - made) * self.is_covariate, makes)
+            penalties -= (_discount(made.sum() - made) * self.is_covariate)[:, None] * makes
         return penalties
 
     def total(self, forms: np.ndarray) -> float:
         """Minus the log prior of all the `forms` together."""
         total = self.alone[np.arange(len(forms)), forms].sum()
         for makes in (CLAIMS["varies"], CLAIMS["differs"]):
-            total -= _discount(np.arange(np.count_nonzero(makes[forms] & self.is_covariate))).sum()
+            total -= _total_discount(np.count_nonzero(makes[forms] & self.is_covariate))
         return float(total)
+
+
+@cache
+def _total_discount(n_claims: int) -> float:
+    return float(_discount(np.arange(n_claims)).sum())
 
 
 def _discount(precedents: np.ndarray) -> np.ndarray:

@@ -65,8 +65,9 @@ def weigh_parts(posterior: Posterior, forced: np.ndarray) -> tuple[np.ndarray, n
     """Each part's best variance and its evidence (A, 6), with all other parts as they are."""
     variances, evidence = np.zeros((2, len(forced), N_PARTS))
     for parts in posterior.equations.parts_by_size:
-        best = best_variance(*posterior.left_out(*parts)[:2])
-        variances.T[parts], evidence.T[parts] = np.reshape(best, (2, len(parts), -1))
+        best, its_evidence = best_variance(*posterior.left_out(*parts)[:2])
+        variances[:, parts] = best.reshape(len(parts), -1).T
+        evidence[:, parts] = its_evidence.reshape(len(parts), -1).T
     variances[forced, 0] = DIFFUSE
     return variances, evidence
 

@@ -54,8 +54,9 @@ class Covariance:
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of V⁻¹, which is zero in the empty slots: (S, n)."""
-        of_table = np.append(kalman.precision_diagonal(self.table, self.records.starts), 0)
-        return of_table[self.design.table_rows] - (self.corrections**2).sum(axis=1)
+        of_table = kalman.precision_diagonal(self.table, self.records.starts)
+        diagonal = of_table.take(self.design.table_rows)
+        return diagonal - (self.corrections**2).sum(axis=1) if self.corrections.size else diagonal
 
     @cached_property
     def mean_variance(self) -> float:
@@ -159,10 +160,12 @@ class Covariance:
         """
         records, parameters = self.records, self.parameters
         values = self.without_slopes(residuals) * np.sqrt(weights)
-        values = np.concatenate([values, self._lifted * np.sqrt(mass)], axis=1)
+        if self.corrections.size:
+            values = np.concatenate([values, self._lifted * np.sqrt(mass)], axis=1)
 
         total = np.zeros((1 + len(free), len(free)))
         if len(records.ragged):
+            values = np.ascontiguousarray(values)
             fisher.add_ragged(total, parameters, free, self.table, records, values, mass)
         if len(complete := records.complete):
             values = values.take(complete, axis=2) if len(records.ragged) else values

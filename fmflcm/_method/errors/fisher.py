@@ -67,23 +67,24 @@ def add_expected(
     m, n_free = len(times), len(free)
     changes = _derivatives(parameters, free, table, times)
     kalman.whiten(table, changes.reshape(m, m * n_free), np.bool_(False))
-    for r in range(m):
-        for s in range(r):
-            for a in range(n_free):
-                changes[r, s, a], changes[s, r, a] = changes[s, r, a], changes[r, s, a]
-    kalman.whiten(table, changes.reshape(m, m * n_free), np.bool_(False))
 
-    # The matrices are symmetric, so an entry under the diagonal stands for two.
-    lower, place = np.empty((m * (m + 1) // 2, n_free + 1)), 0
+    # A second pass, along the other axis, gives the M_a. They are symmetric, so it keeps only the
+    # entries (r, s) with s ≥ r, the last first, and each of those off the diagonal stands for two.
+    upper, targets = np.empty((m * (m + 1) // 2, n_free)), np.empty(m * (m + 1) // 2)
+    state, first = np.zeros((5, m * n_free)), 0
     for r in range(m):
-        for s in range(r + 1):
-            count = 1.0 if r == s else np.sqrt(2)
+        last = first + m - r
+        for k in range(m - r):
+            targets[first + k] = np.sqrt(2) * scatter[r, m - 1 - k]
             for a in range(n_free):
-                lower[place, a] = count * changes[r, s, a]
-            lower[place, n_free], place = count * (scatter[r, s] - mass * (r == s)), place + 1
-    traces = lower.T @ lower
+                upper[first + k, a] = np.sqrt(2) * changes[m - 1 - k, r, a]
+        kalman.filter_row(table, r, upper[first:last].ravel(), state, np.bool_(False))
+        targets[last - 1], first = scatter[r, r] - mass, last
+        for a in range(n_free):
+            upper[last - 1, a] /= np.sqrt(2)
+    score, traces = targets @ upper, upper.T @ upper
     for a in range(n_free):
-        total[0, a] += traces[n_free, a]
+        total[0, a] += score[a]
         for b in range(n_free):
             total[1 + a, b] += mass * traces[a, b]
 

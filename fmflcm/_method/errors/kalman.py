@@ -27,9 +27,9 @@ fast = compiled(fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="nu
 # h = (1, trend, fan, fan, 0). T multiplies the third entry by `decay`, and the last two by
 # fade · [[1 + lag, lag], [−lag, 1 − lag]]. UNIT is 1 / √F. The Kalman gain g takes five columns.
 TREND, FAN, DECAY, FADE, LAG, VARIANCE, UNIT, GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 7, 12
-# Fewer vectors than this are solved one by one, and more in a loop that the processor vectorises.
+# Fewer vectors than this are solved two by two, and more in a loop that the processor vectorises.
 # Records with one pattern are put side by side, up to the second number of vectors.
-_FEWEST_TOGETHER, _MOST_TOGETHER = 6, 128
+_FEWEST_TOGETHER, _MOST_TOGETHER = 8, 128
 _AT_REST = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 
@@ -137,14 +137,19 @@ def whiten(table: np.ndarray, values: np.ndarray, undo: bool) -> None:
 
 
 @fast
-def solve_vector(table: np.ndarray, first: int, vector: np.ndarray) -> None:
-    """Multiply one `vector` by V⁻¹ = W′W, for the record that begins at the line `first`."""
-    a = _AT_REST
-    for r in range(len(vector)):
-        vector[r], a = _forward(_line(table, first + r), a, vector[r], np.bool_(False))
-    a = _AT_REST
-    for r in range(len(vector) - 1, -1, -1):
-        vector[r], a = _backward(_line(table, first + r), a, vector[r])
+def solve_pair(table: np.ndarray, first: int, u: np.ndarray, v: np.ndarray) -> None:
+    """Multiply `u` and `v` by V⁻¹ = W′W, for the record that begins at the line `first`.
+
+    Each step waits for the one before, so two vectors take no longer than one. They may be one.
+    """
+    a = b = _AT_REST
+    for r in range(len(u)):
+        line, no = _line(table, first + r), np.bool_(False)
+        (u[r], a), (v[r], b) = _forward(line, a, u[r], no), _forward(line, b, v[r], no)
+    a = b = _AT_REST
+    for r in range(len(u) - 1, -1, -1):
+        line = _line(table, first + r)
+        (u[r], a), (v[r], b) = _backward(line, a, u[r]), _backward(line, b, v[r])
 
 
 @fast
@@ -194,19 +199,20 @@ def apply(
 ) -> None:
     """Write the result of an `operation` on the `subjects`' `values` (S, C, n) into `out`."""
     patterns, starts, slots = records.pattern, records.starts, records.slots
-    width, room, top = values.shape[1], np.empty(len(values)), 0
+    width, room, top = values.shape[1], np.empty((2, len(values))), 0
     while top < len(subjects):
         end = end_of_run(patterns, subjects, top, _MOST_TOGETHER // max(width, 1))
         first, last = starts[patterns[subjects[top]]], starts[patterns[subjects[top]] + 1]
         if operation == SOLVE and width * (end - top) < _FEWEST_TOGETHER:
-            vector = room[: last - first]
-            for i in range(top, end):
-                for c in range(width):
-                    for r in range(len(vector)):
-                        vector[r] = values[slots[first + r], c, subjects[i]]
-                    solve_vector(table, first, vector)
-                    for r in range(len(vector)):
-                        out[slots[first + r], c, subjects[i]] = vector[r]
+            u, v = room[0, : last - first], room[1, : last - first]
+            for place in range(top, end):
+                for c in range(0, width, 2):
+                    i, d = subjects[place], min(c + 1, width - 1)
+                    for r in range(len(u)):
+                        u[r], v[r] = values[slots[first + r], c, i], values[slots[first + r], d, i]
+                    solve_pair(table, first, u, v)
+                    for r in range(len(u)):
+                        out[slots[first + r], c, i], out[slots[first + r], d, i] = u[r], v[r]
         else:
             together = gather(values, slots[first:last], subjects[top:end])
             whiten(table[first:last], together, operation == COLOUR)
@@ -226,9 +232,9 @@ def precision_diagonal(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The diagonal of V⁻¹ at each line of the `table`, by the smoother's backward recursion.
 
     With N the information that later rows hold about the state, the entry is D = 1 / F + g′N g. The
-    row before then has T′(N − h g′N − N g h′ + D h h′)T.
+    row before then has T′(N − h g′N − N g h′ + D h h′)T. A last entry of zero serves empty slots.
     """
-    diagonal, later, pulled = np.empty(len(table)), np.empty((5, 5)), np.empty(5)
+    diagonal, later, pulled = np.zeros(len(table) + 1), np.empty((5, 5)), np.empty(5)
     for record in range(len(starts) - 1):
         later[:] = 0
         for r in range(starts[record + 1] - 1, starts[record] - 1, -1):

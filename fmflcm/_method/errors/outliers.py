@@ -50,7 +50,7 @@ def find_outliers(
     """
     solved = covariance.solve(residuals)
     squares = np.einsum("skn,skn->kn", residuals, solved, order="C")
-    cost, number = np.zeros((2, *squares.shape))
+    cost, number = np.zeros(squares.shape), np.zeros(squares.shape)
     found = Outliers(squares, cost, np.zeros(solved.shape), number, solved)
     pivots, log_odds = covariance.diagonal + 1 / variance, np.log(1 / share - 1)
     # The worst value earns −power · log(1 − its share of the squares). Most records stop here.
@@ -92,7 +92,9 @@ def _search(
     """
     n_slots, n_clusters, n_subjects = found.solved.shape
     scores, pivots, taken = np.empty(n_slots), np.empty(n_slots), np.empty(n_slots, np.bool_)
-    columns, unit = np.empty((_MOST_PER_RECORD, n_slots)), np.empty(n_slots)
+    columns = np.empty((_MOST_PER_RECORD, n_slots))
+    # The columns of V₀⁻¹ that have been needed so far, and the pattern of each.
+    inverse, solved_for = np.empty((n_slots, n_slots)), np.full(n_slots, -1)
     for i in range(n_subjects):
         for k in range(n_clusters):
             if not suspect[k, i]:
@@ -115,9 +117,12 @@ def _search(
                 if is_last and gain <= best_gain:
                     break
 
-                for r in range(m):
-                    unit[r] = r == worst
-                kalman.solve_vector(table, first, unit[:m])
+                unit = inverse[worst, :m]
+                if solved_for[worst] != records.pattern[i]:
+                    for r in range(m):
+                        unit[r] = r == worst
+                    kalman.solve_pair(table, first, unit, unit)
+                    solved_for[worst] = records.pattern[i]
                 root = np.sqrt(pivots[worst])
                 size, taken[worst] = scores[worst] / root, True
                 for r in range(m):

@@ -10,7 +10,6 @@ from functools import cache
 
 import numpy as np
 from numba.core import event
-from scipy.linalg import cho_factor, cho_solve
 
 from fmflcm._method.paper import concurrent, descent
 from fmflcm._method.paper.penalty import Penalty
@@ -169,6 +168,8 @@ def solve_ridge(loss: Quadratic, ridge: np.ndarray, support: np.ndarray) -> np.n
     `ridge` has shape (A, L), and the coefficients (M, A, L). Each regression solves its normal
     equations, (H + 2 diag(ridge)) b = g, by a Cholesky factor.
     """
+    from scipy.linalg import cho_factor, cho_solve  # It is slow to import, and most fits need none.
+
     coef = np.zeros((len(support), *ridge.shape))
     for m, used in enumerate(support):
         if used.any():
