@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+from cohorts import cohorts
 from convex import race
 from peers import whole
 from store import folder, write
@@ -230,6 +231,7 @@ if __name__ == "__main__":
         small_fits,
         methods,
         scaling,
+        cohorts,
         waits,
         r_packages,
         large_fits,

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import simpson
+from scipy.interpolate import CubicSpline
 
 from fmflcm._method.basis import SplineBasis, choose_knots
 
@@ -26,3 +27,15 @@ def test_knots_are_the_times_until_there_are_too_many():
     assert choose_knots(np.array([3.0, 1, 2, 1]), 12).tolist() == [1, 2, 3]
     assert choose_knots(np.arange(101.0), 5).tolist() == [0, 25, 50, 75, 100]
     assert choose_knots(np.array([0, 1e-9, 0.5, 1 - 1e-9, 1]), 12).tolist() == [0, 0.5, 1]
+
+
+@pytest.mark.parametrize("n_knots", [2, 3, 12])
+@pytest.mark.parametrize("derivative", [0, 1, 2])
+def test_the_functions_are_scipys_natural_splines(n_knots, derivative):
+    basis = SplineBasis(np.cumsum(np.random.default_rng(n_knots).uniform(0.1, 2, n_knots)))
+    peer = CubicSpline(basis.unit(basis.knots), basis(basis.knots), bc_type="natural")
+    times = np.linspace(*basis.knots[[0, -1]], 50)
+    expected = peer(basis.unit(times), derivative)
+    np.testing.assert_allclose(
+        basis(times, derivative), expected, atol=1e-9 * (1 + np.abs(expected).max())
+    )

@@ -7,24 +7,26 @@ import pytest
 from scipy.optimize import approx_fprime, lsq_linear
 
 from fmflcm import AdaptiveFMFLCM
-from fmflcm._method.errors import kernel
+from fmflcm._method.errors import gram, kernel
 from fmflcm._method.errors.covariance import Covariance
+from fmflcm._method.errors.independent import Independent
 from fmflcm._method.errors.outliers import find_outliers
 from fmflcm._method.errors.slopes import OwnSlopes
+from fmflcm._method.paper import concurrent
 from fmflcm.simulation import simulate_realistic
 from tests.helpers import panel_of
 
 N = 12
-LAYOUTS = ["complete", "gaps", "own times", "long"]
+LAYOUTS = ["complete", "gaps", "own times", "long", "long, own times"]
 
 
 class Case:
     def __init__(self, layout, q, seed=0):
         rng = np.random.default_rng(seed)
-        frame = simulate_realistic(n=N, p=6, n_times=40 if layout == "long" else 6).frame
+        frame = simulate_realistic(n=N, p=6, n_times=40 if "long" in layout else 6).frame
         if layout != "complete":
             frame = frame.sample(frac=0.85, random_state=seed)
-        if layout == "own times":
+        if "own times" in layout:
             frame["time"] += rng.uniform(0, 0.1, len(frame))
         self.design = design = AdaptiveFMFLCM()._search(panel_of(frame)).design
         self.shape = kernel.START + rng.uniform(0, 0.5, 10)
@@ -33,6 +35,11 @@ class Case:
         self.seen = design.observed.T > 0
         self.values = rng.normal(size=(len(design.y), 2, N)) * design.observed[:, None]
         self.weights, self.mass = rng.uniform(0.2, 1, (2, N)), rng.uniform(0.5, 1.5, N)
+
+    def regressors(self, i, size):
+        """Subject i's products of the first `size` basis functions with every column."""
+        psi = self.design.basis(self.design.times[self.seen[i], i])[:, :size]
+        return (psi[:, :, None] * self.design.x[self.seen[i], None, :, i]).reshape(len(psi), -1)
 
     def dense(self, i, parameters=None):
         """Subject i's V, from the formulas."""
@@ -47,10 +54,10 @@ class Case:
 
 @pytest.mark.parametrize("q", [0, 2])
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_solving_and_cross_products_equal_dense_algebra(layout, q):
+def test_solving_equals_dense_algebra(layout, q):
     case = Case(layout, q)
-    covariance, design = case.covariance, case.design
-    solved, gram = covariance.solve(case.values), np.zeros((2, 9, 9))
+    covariance = case.covariance
+    solved = covariance.solve(case.values)
     for i, seen in enumerate(case.seen):
         inverse = np.linalg.inv(case.dense(i))
         np.testing.assert_allclose(
@@ -58,11 +65,42 @@ def test_solving_and_cross_products_equal_dense_algebra(layout, q):
         )
         np.testing.assert_allclose(covariance.diagonal[seen, i], inverse.diagonal())
         assert covariance.log_det[i] == pytest.approx(-np.linalg.slogdet(inverse)[1])
-        psi = design.basis(design.times[seen, i])[:, :3]
-        z = (psi[:, :, None] * design.x[seen, None, :3, i]).reshape(-1, 9)
-        gram += case.weights[:, i, None, None] * (z.T @ inverse @ z)
     assert not solved.transpose(2, 0, 1)[~case.seen].any()
-    np.testing.assert_allclose(covariance.gram(design.x[:, :3], case.weights, 3), gram, atol=1e-9)
+    # Many vectors at once take another route through the filter than a few do.
+    np.testing.assert_allclose(
+        covariance.solve(np.tile(case.values, (1, 5, 1)))[:, :2], solved, atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("size", [1, 3, None])
+@pytest.mark.parametrize("q", [0, 2])
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_cross_products_equal_dense_algebra(layout, q, size, monkeypatch):
+    monkeypatch.setattr(gram, "_PIECE", 3000)
+    case = Case(layout, q)
+    design, size, expected = case.design, size or len(case.design.basis.knots), 0
+    case.weights[0, :3] = 0
+    for i in range(N):
+        z = case.regressors(i, size)
+        expected += case.weights[:, i, None, None] * (z.T @ np.linalg.solve(case.dense(i), z))
+    np.testing.assert_allclose(
+        case.covariance.gram(design.x, case.weights, size), expected, atol=1e-8
+    )
+
+
+@pytest.mark.parametrize("size", [2, 12])
+@pytest.mark.parametrize("layout", ["own times", "long, own times"])
+def test_the_moments_between_knots_give_the_dense_normal_equations(layout, size):
+    case = Case(layout, 0)
+    design, matrix, rhs = case.design, 0, 0
+    for i, seen in enumerate(case.seen):
+        z = case.regressors(i, size)
+        matrix += case.weights[:, i, None, None] * (z.T @ z)
+        rhs += case.weights[:, i, None] * (design.y[seen, i] @ z)
+    columns = np.arange(design.n_columns)
+    loss = concurrent.quadratic(Independent(design, 2, None), columns, case.weights, size)
+    np.testing.assert_allclose(loss.cross.swapaxes(1, 2).reshape(matrix.shape), matrix, atol=1e-8)
+    np.testing.assert_allclose(loss.rhs.reshape(rhs.shape), rhs, atol=1e-8)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -103,8 +141,29 @@ def test_the_score_and_information_are_those_of_the_dense_likelihood(layout, q):
         found = case.slopes.scoring(case.covariance, *data)
         np.testing.assert_allclose(found[0], score[10:], rtol=1e-4, atol=1e-3)
         np.testing.assert_allclose(found[1], expected[10:, 10:], rtol=1e-4, atol=1e-6)
-    elif layout != "long":
+    elif "long" not in layout:
         np.testing.assert_allclose(found[1], expected, rtol=1e-4, atol=1e-4)
+
+
+def test_a_long_records_information_is_that_of_its_dense_innovations():
+    case = Case("long, own times", 0)
+    expected = np.zeros((10, 10))
+    for i, seen in enumerate(case.seen):
+        values = case.values[seen, :, i] * np.sqrt(case.weights[:, i])
+
+        def innovations(parameters, i=i, values=values):
+            root = np.linalg.cholesky(case.dense(i, parameters))
+            return np.c_[root.diagonal() ** 2, np.linalg.solve(root / root.diagonal(), values)]
+
+        steps, variances = 1e-6 * np.eye(10), innovations(case.shape)[:, :1]
+        slopes = (
+            np.array([innovations(case.shape + h) - innovations(case.shape - h) for h in steps])
+            / 2e-6
+        )
+        factors = np.c_[case.mass[i] / variances**2, 2 / variances, 2 / variances]
+        expected += np.einsum("arc,brc,rc->ab", slopes, slopes, factors)
+    found = case.covariance.scoring(np.arange(10), case.values, case.weights, case.mass)
+    np.testing.assert_allclose(found[1], expected, rtol=1e-5, atol=1e-5)
 
 
 def test_own_slopes_keep_their_covariance_in_other_units():
@@ -140,6 +199,7 @@ def test_two_planted_outliers_are_the_best_of_all_small_sets(q):
             assert tuple(np.flatnonzero(found.shift[seen, 0, i])) == best == (0, 2)
             assert (found.squares[0, i], found.cost[0, i]) == pytest.approx(parts(best))
     assert not found.number[1].any()
+    np.testing.assert_allclose(found.solved, case.covariance.solve(values - found.shift), atol=1e-9)
 
 
 @pytest.mark.parametrize("seed", range(5))

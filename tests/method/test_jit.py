@@ -18,3 +18,16 @@ def test_the_solver_and_the_imputer_need_no_cache():
     environment = os.environ | {"NUMBA_CACHE_LOCATOR_CLASSES": "IPythonCacheLocator"}
     printed = subprocess.check_output([sys.executable, "-c", SCRIPT], env=environment)
     assert printed.split() == [b"0.5", b"5.0"]
+
+
+def test_a_new_process_takes_a_kernel_from_the_cache(tmp_path):
+    script = (
+        "from fmflcm._method.paper.descent import scad;"
+        "print(scad(0.5, 1.0, 3.7), len(scad.stats.cache_hits))"
+    )
+    command, environment = (
+        [sys.executable, "-c", script],
+        os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)},
+    )
+    printed = [subprocess.check_output(command, env=environment).split() for _ in range(2)]
+    assert printed == [[b"0.5", b"0"], [b"0.5", b"1"]]
