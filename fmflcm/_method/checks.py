@@ -12,7 +12,7 @@ from fmflcm._panel.panel import Panel
 
 # CPU seconds for one row in one cluster of one run, on a grid and off it. They are rounded from the
 # benchmark, and may be out by a factor of five.
-_ON_GRID, _OFF_GRID = 1e-6, 5e-6
+_ON_GRID, _OFF_GRID = 1e-6, 3e-6
 
 
 def check_panel(panel: Panel, n_clusters: int) -> None:

@@ -19,7 +19,7 @@ from fmflcm._method.records import Records
 uintp: Any = numba.uintp
 # The most numbers in a temporary array, and the fewest columns that are worth a matrix product of
 # their own. Both were found by timing, and do not change the estimate.
-_PIECE, _NARROWEST = 2**19, 24
+_PIECE, _NARROWEST = 2**18, 24
 
 
 def moments_are_cheaper(n_slots: int, n_complete: int, size: int) -> bool:
