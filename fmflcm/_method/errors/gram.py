@@ -45,9 +45,9 @@ def by_moments(
         rows = flat.take(piece, axis=1)
         rows *= np.sqrt(weights[piece])
         moments += rows @ rows.T
-    moments = moments.reshape(n_slots, n_columns, -1)
-    moments *= precision.repeat(n_columns, axis=1)[:, None]
-    half = (psi @ moments.reshape(n_slots, -1)).reshape(size * n_columns, -1)
+    by_slot = moments.reshape(n_slots, n_columns, -1)
+    by_slot *= precision.repeat(n_columns, axis=1)[:, None]
+    half = (psi @ by_slot.reshape(n_slots, -1)).reshape(size * n_columns, -1)
     return (psi @ half.T.reshape(n_slots, -1)).reshape(size * n_columns, -1)
 
 
