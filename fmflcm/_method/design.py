@@ -4,7 +4,6 @@ Shapes throughout the estimator: n subjects, S slots (times) per subject, K clus
 functions, and A columns of the design in use. Column 0 is the intercept.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -130,6 +129,15 @@ class Design:
         return np.where(self.observed > 0, first + self.observed.cumsum(axis=0) - 1, -1).astype(int)
 
     @cached_property
+    def intervals(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each interval between knots, the slots and the subjects of its rows, and the powers
+        from 0 to 6 of their distances from its knot: (7, rows)."""
+        slot, subject = np.nonzero(self.observed)
+        interval, distance = self.basis.locate(self.times[slot, subject])
+        rows = (interval == g for g in range(len(self.basis.cubics)))
+        return [(slot[r], subject[r], distance[r] ** np.arange(7)[:, None]) for r in rows]
+
+    @cached_property
     def distinct_counts(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct lengths of the records, and each subject's place among them."""
         return np.unique(self.counts, return_inverse=True)
@@ -160,7 +168,7 @@ class Design:
 
     def take(self, columns: np.ndarray) -> np.ndarray:
         """Some `columns` of `x`, in order, to be read only. All of them need no copy."""
-        is_all = len(columns) == self.n_columns and (np.diff(columns) > 0).all()
+        is_all = len(columns) == self.n_columns and (columns[1:] > columns[:-1]).all()
         return self.x if is_all else self.x.take(columns, axis=1)
 
     def pieces(self) -> list[np.ndarray]:
@@ -229,31 +237,17 @@ class Design:
             return np.tensordot(self.psi[:, :size], products, (0, 0))
         return np.einsum("sln,sjn->ljn", self.psi[:, :size, subjects], products)
 
-    def gram(
-        self,
-        x: np.ndarray,
-        weights: np.ndarray,
-        size: int,
-        subjects: np.ndarray,
-        whiten: Callable[[np.ndarray, np.ndarray], None] | None = None,
-    ) -> np.ndarray:
-        """Each cluster's Gram matrix (K, L·A, L·A) of the regressors ψ_l x_j over some `subjects`.
-
-        `whiten(subjects, rows)` may first change in place the rows of their records.
-        """
+    def gram(self, x: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+        """Each cluster's Gram matrix (K, L·A, L·A) of the regressors ψ_l x_j."""
         width = size * x.shape[1]
         gram = np.zeros((len(weights), width, width))
-        # In pieces of whole subjects, so that memory stays small.
-        per_piece = max(1, _PIECE // (width * len(x)))
-        for first in range(0, len(subjects), per_piece):
-            piece = subjects[first : first + per_piece]
-            place, slot = np.nonzero(self.observed.T[piece])
-            subject = piece[place]
+        slots, subjects = np.nonzero(self.observed)
+        # In pieces of rows, so that memory stays small.
+        for piece in np.array_split(np.arange(len(slots)), 1 + len(slots) * width // _PIECE):
+            slot, subject = slots[piece], subjects[piece]
             psi = self.psi[slot, :size] if self.on_grid else self.psi[slot, :size, subject]
             regressors = np.einsum("rl,rj->rlj", psi, x[slot, :, subject], order="C")
             regressors = regressors.reshape(-1, width)
-            if whiten:
-                whiten(piece, regressors)
             for matrix, weight in zip(gram, weights[:, subject], strict=True):
                 present = np.flatnonzero(weight > NEGLIGIBLE)
                 weighted = regressors[present]

@@ -9,11 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from fmflcm._method.design import NEGLIGIBLE, Design
-from fmflcm._method.errors import kalman, kernel
+from fmflcm._method.errors import fisher, gram, kalman, kernel
 
-# The relative step of the finite differences, near the root of the rounding error.
-_STEP = 1e-7
-# Cross-products are summed over this many subjects at a time, who fit in the processor's cache.
+# The own slopes' cross-products are summed over this many subjects at a time, to save memory.
 _PIECE = 4096
 
 
@@ -56,14 +54,21 @@ class Covariance:
     @cached_property
     def diagonal(self) -> np.ndarray:
         """The diagonal of V⁻¹, which is zero in the empty slots: (S, n)."""
-        of_table = np.append(kalman.precision_diagonal(self.table, self.records.starts), 0)
-        return of_table[self.design.table_rows] - (self.corrections**2).sum(axis=1)
+        of_table = kalman.precision_diagonal(self.table, self.records.starts)
+        diagonal = of_table.take(self.design.table_rows)
+        return diagonal - (self.corrections**2).sum(axis=1) if self.corrections.size else diagonal
+
+    @cached_property
+    def mean_variance(self) -> float:
+        """The variance of a value under V₀, averaged over the period."""
+        return kernel.mean_variance(self.parameters)
 
     def solve(self, values: np.ndarray) -> np.ndarray:
         """V⁻¹ times `values`."""
         solved = self._apply(kalman.SOLVE, values)
-        for c in self.corrections.swapaxes(0, 1):
-            solved -= c[:, None] * np.einsum("sn,scn->cn", c, values)
+        if self.corrections.size:
+            sizes = np.einsum("sjn,scn->jcn", self.corrections, values)
+            solved -= np.einsum("sjn,jcn->scn", self.corrections, sizes)
         return solved
 
     def without_slopes(self, values: np.ndarray) -> np.ndarray:
@@ -103,27 +108,25 @@ class Covariance:
 
         The regressors Z are the products of the first `size` basis functions with `x` (S, A, n).
         """
-        design, records = self.design, self.records
-
-        def whiten(subjects: np.ndarray, rows: np.ndarray) -> None:
-            kalman.whiten_rows(self.table, records, subjects, rows)
-
-        gram = design.gram(x, weights, size, records.ragged, whiten)
-        for matrix, weight in zip(gram, weights, strict=True):
-            present = records.complete[weight[records.complete] > NEGLIGIBLE]
-            for first in range(0, len(present), _PIECE):
-                piece = present[first : first + _PIECE]
-                weighted = x.take(piece, axis=2)
-                weighted *= np.sqrt(weight[piece])
-                matrix += self._complete_gram(weighted, size)
+        design, records, width = self.design, self.records, size * x.shape[1]
+        by_moments = np.zeros(x.shape[2], dtype=bool)
+        if gram.moments_are_cheaper(len(x), len(records.complete), size):
+            by_moments[records.complete] = True
+        matrices = np.zeros((len(weights), width, width))
+        for matrix, weight in zip(matrices, weights, strict=True):
+            present = weight > NEGLIGIBLE
+            if len(subjects := np.flatnonzero(present & by_moments)):
+                matrix += gram.by_moments(design, self._precision, x, weight, subjects, size)
+            if len(subjects := np.flatnonzero(present & ~by_moments)):
+                matrix += gram.by_filter(design, self.table, x, weight, subjects, size)
         for first in range(0, x.shape[2], _PIECE):
             some = slice(first, first + _PIECE)
             for c in self.corrections.swapaxes(0, 1):
-                projected = design.by_subject(x, c, size, some).reshape(gram.shape[1], -1)
-                for matrix, weight in zip(gram, weights[:, some], strict=True):
+                projected = design.by_subject(x, c, size, some).reshape(width, -1)
+                for matrix, weight in zip(matrices, weights[:, some], strict=True):
                     rooted = projected * np.sqrt(weight)
                     matrix -= rooted @ rooted.T
-        return gram
+        return matrices
 
     def krige(self, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distribution of a new error in every slot, given the observed `residuals` (S, K, n).
@@ -157,27 +160,20 @@ class Covariance:
         """
         records, parameters = self.records, self.parameters
         values = self.without_slopes(residuals) * np.sqrt(weights)
-        values = np.concatenate([values, self._lifted * np.sqrt(mass)], axis=1)
-        sizes = np.ones(len(parameters))
-        variances = parameters[: kernel.N_VARIANCES]
-        sizes[: kernel.N_VARIANCES] = variances + 0.1 * variances.sum()
-        steps = _STEP * sizes[free]
-        points = np.tile(parameters, (1 + len(free), 1))
-        points[1 + np.arange(len(free)), free] += steps
+        if self.corrections.size:
+            values = np.concatenate([values, self._lifted * np.sqrt(mass)], axis=1)
 
-        ragged, complete = records.ragged, records.complete
-        total = kalman.scoring(points, records, ragged, values.take(ragged, axis=2), mass[ragged])
-        if len(complete):
-            # Only their scatter matrix matters, so the S columns of its root stand in for them all.
-            flat = (values.take(complete, axis=2) if len(ragged) else values).reshape(
-                len(values), -1
-            )
-            squares, vectors = np.linalg.eigh(flat @ flat.T)
-            root = np.ascontiguousarray(vectors * np.sqrt(np.maximum(squares, 0)))[:, :, None]
-            total += kalman.scoring(
-                points, records, complete[:1], root, mass[None, complete].sum(1)
-            )
-        return total[0] / steps, total[1:] / np.outer(steps, steps)
+        total = np.zeros((1 + len(free), len(free)))
+        if len(records.ragged):
+            values = np.ascontiguousarray(values)
+            fisher.add_ragged(total, parameters, free, self.table, records, values, mass)
+        if len(complete := records.complete):
+            values = values.take(complete, axis=2) if len(records.ragged) else values
+            white = self._whitener @ values.reshape(len(values), -1)
+            rows = records.rows(complete[0])
+            record = (self.table[rows], records.times[rows], mass[complete].sum())
+            fisher.add_expected(total, parameters, free, *record, white @ white.T)
+        return total[0], total[1:]
 
     def _apply(self, operation: int, values: np.ndarray) -> np.ndarray:
         records, values = self.records, np.ascontiguousarray(values)
@@ -185,35 +181,21 @@ class Covariance:
             matrix = self._precision if operation == kalman.SOLVE else self._whitener
             matrix = np.linalg.inv(matrix) if operation == kalman.COLOUR else matrix
             out = (matrix @ values.reshape(len(values), -1)).reshape(values.shape)
+            if not len(records.ragged):
+                return out
             out[:, :, records.ragged] = 0
         else:
             out = np.zeros(values.shape)
-        if len(records.ragged):
-            kalman.apply(self.table, records, records.ragged, values, out, operation)
+        kalman.apply(self.table, records, records.ragged, values, out, operation)
         return out
 
     @cached_property
     def _whitener(self) -> np.ndarray:
         """The matrix W (S, S) of a complete record, for which V₀⁻¹ = W′W."""
         matrix = np.eye(len(self.design.observed))
-        kalman.whiten_rows(self.table, self.records, self.records.complete[:1], matrix)
+        kalman.whiten(self.table[self.records.rows(self.records.complete[0])], matrix, False)
         return matrix
 
     @cached_property
     def _precision(self) -> np.ndarray:
         return self._whitener.T @ self._whitener
-
-    def _complete_gram(self, x: np.ndarray, size: int) -> np.ndarray:
-        """Σ_i Z_i′ V₀⁻¹ Z_i over complete records, in whichever order of sums is cheaper."""
-        n_slots, n_curves, n_subjects = x.shape
-        psi = self.design.psi[:, :size].T
-        if n_slots > size**2 or n_subjects * size < n_slots:
-            regressors = (psi.T[:, :, None, None] * x[:, None]).reshape(n_slots, -1)
-            white = (self._whitener @ regressors).reshape(n_slots, -1, n_subjects)
-            return np.tensordot(white, white, ((0, 2), (0, 2)))
-        # One covariance serves all, so it can be applied after summing over the subjects.
-        rows = x.reshape(n_slots * n_curves, -1)
-        moments = (rows @ rows.T).reshape(n_slots, n_curves, n_slots, n_curves)
-        moments *= self._precision[:, None, :, None]
-        half = (psi @ moments.reshape(n_slots, -1)).reshape(size * n_curves, -1)
-        return (psi @ half.T.reshape(n_slots, -1)).reshape(size * n_curves, -1)

@@ -13,8 +13,8 @@ dense algebra.
 A `table` has a line for each row of a record, with the columns named below. It depends on the times
 and the parameters alone. `values` (m, C) holds C vectors that are treated alike.
 
-`outliers.py` compiles a copy of `solve_record` into itself, and Numba's cache does not notice. So a
-change here needs a change there too.
+`outliers.py`, `fisher.py` and `gram.py` compile copies of these functions into themselves, and
+Numba's cache does not notice. So a change here needs a change there too.
 """
 
 import numpy as np
@@ -25,14 +25,16 @@ from fmflcm._method.records import Records
 fast = compiled(fastmath={"reassoc", "contract", "nsz", "arcp"}, error_model="numpy")
 
 # h = (1, trend, fan, fan, 0). T multiplies the third entry by `decay`, and the last two by
-# fade · [[1 + lag, lag], [−lag, 1 − lag]]. The Kalman gain g takes five columns.
-_TREND, _FAN, _DECAY, _FADE, _LAG, VARIANCE, _GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 11
-# Up to this many rows, the expected information costs little more than its estimate from the data.
-_SHORT = 16
+# fade · [[1 + lag, lag], [−lag, 1 − lag]]. UNIT is 1 / √F. The Kalman gain g takes five columns.
+TREND, FAN, DECAY, FADE, LAG, VARIANCE, UNIT, GAIN, _WIDTH = 0, 1, 2, 3, 4, 5, 6, 7, 12
+# Fewer vectors than this are solved two by two, and more in a loop that the processor vectorises.
+# Records with one pattern are put side by side, up to the second number of vectors.
+_FEWEST_TOGETHER, _MOST_TOGETHER = 8, 128
+_AT_REST = (0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @fast
-def _transform(matrix: np.ndarray, decay: float, fade: float, lag: float) -> None:
+def transform(matrix: np.ndarray, decay: float, fade: float, lag: float) -> None:
     """Replace `matrix` (5, 5) by T matrix T′. With the sign of `lag` reversed off the diagonal, T
     becomes its transpose: a negative `lag` asks for that."""
     first, second, off = fade * (1 + abs(lag)), fade * (1 - abs(lag)), fade * lag
@@ -62,9 +64,9 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
             gap = times[r] - times[max(r - 1, starts[record])]
             middle = min(max(times[r], 0.0), 1.0) - 0.5
             fan, lag = np.exp(middle * (tilt + bow * middle)), gap * per_width
-            table[r, _TREND], table[r, _FAN], table[r, _LAG] = times[r] - pivot, fan, lag
-            table[r, _DECAY], table[r, _FADE] = np.exp(-gap * per_range), np.exp(-lag)
-            _transform(explained, table[r, _DECAY], table[r, _FADE], lag)
+            table[r, TREND], table[r, FAN], table[r, LAG] = times[r] - pivot, fan, lag
+            table[r, DECAY], table[r, FADE] = np.exp(-gap * per_range), np.exp(-lag)
+            transform(explained, table[r, DECAY], table[r, FADE], lag)
 
             h = (1.0, times[r] - pivot, fan, fan, 0.0)
             prior, variance = (level, trend, decay, smooth, smooth), noise * fan**2
@@ -72,67 +74,117 @@ def tabulate(parameters: np.ndarray, times: np.ndarray, starts: np.ndarray) -> n
                 covariance = prior[a] * h[a]
                 for b in range(4):
                     covariance -= explained[a, b] * h[b]
-                table[r, _GAIN + a] = covariance
+                table[r, GAIN + a] = covariance
                 variance += h[a] * covariance
-            table[r, VARIANCE] = variance
+            table[r, VARIANCE], table[r, UNIT] = variance, 1 / np.sqrt(variance)
             for a in range(5):
-                table[r, _GAIN + a] /= variance
+                table[r, GAIN + a] /= variance
             for a in range(5):
                 for b in range(5):
-                    explained[a, b] += variance * table[r, _GAIN + a] * table[r, _GAIN + b]
+                    explained[a, b] += variance * table[r, GAIN + a] * table[r, GAIN + b]
     return table
 
 
 @fast
-def innovate(table: np.ndarray, values: np.ndarray, state: np.ndarray, undo: bool) -> None:
-    """Replace a record's `values` by their innovations or, with `undo`, innovations by values.
-
-    `state` (5, C) is room to work in.
-    """
-    state[:] = 0
-    for r in range(len(table)):
-        trend, fan, decay = table[r, _TREND], table[r, _FAN], table[r, _DECAY]
-        fade, lag = table[r, _FADE], table[r, _LAG]
-        g = (table[r, 6], table[r, 7], table[r, 8], table[r, 9], table[r, 10])
-        for c in range(values.shape[1]):
-            rough = decay * state[2, c]
-            smooth = fade * (state[3, c] + lag * (state[3, c] + state[4, c]))
-            slope = fade * (state[4, c] - lag * (state[3, c] + state[4, c]))
-            expected = state[0, c] + trend * state[1, c] + fan * (rough + smooth)
-            innovation = values[r, c] if undo else values[r, c] - expected
-            values[r, c] = innovation + expected if undo else innovation
-            state[0, c] += g[0] * innovation
-            state[1, c] += g[1] * innovation
-            state[2, c] = rough + g[2] * innovation
-            state[3, c] = smooth + g[3] * innovation
-            state[4, c] = slope + g[4] * innovation
+def _line(table: np.ndarray, r: int) -> tuple:
+    """A line of the table as plain numbers, which a loop can keep in the processor's registers."""
+    g = (table[r, 7], table[r, 8], table[r, 9], table[r, 10], table[r, 11])
+    shape = (table[r, TREND], table[r, FAN], table[r, DECAY], table[r, FADE], table[r, LAG])
+    return shape, table[r, UNIT], g
 
 
 @fast
-def solve_record(table: np.ndarray, values: np.ndarray, state: np.ndarray) -> None:
-    """Replace a record's `values` by V⁻¹ times them.
+def _forward(line: tuple, a: tuple, value: float, undo: bool) -> tuple:
+    """One step of the filter from the state `a`: the `value`'s innovation over √F, and the new
+    state. With `undo`, it takes that innovation and gives the value."""
+    (trend, fan, decay, fade, lag), unit, g = line
+    drift = lag * (a[3] + a[4])
+    rough, smooth, slope = decay * a[2], fade * (a[3] + drift), fade * (a[4] - drift)
+    expected = a[0] + trend * a[1] + fan * (rough + smooth)
+    e = value / unit if undo else value - expected
+    new = (a[0] + g[0] * e, a[1] + g[1] * e, rough + g[2] * e, smooth + g[3] * e, slope + g[4] * e)
+    return e + expected if undo else e * unit, new
 
-    If U gives the innovations, V⁻¹ = U′F⁻¹U, and U′ is the filter run backwards with T transposed.
+
+@fast
+def _backward(line: tuple, a: tuple, value: float) -> tuple:
+    """One step of the transpose of the filter, which runs backwards in time with T transposed."""
+    (trend, fan, decay, fade, lag), unit, g = line
+    out = value * unit + g[0] * a[0] + g[1] * a[1] + g[2] * a[2] + g[3] * a[3] + g[4] * a[4]
+    rough, smooth = a[2] - fan * out, a[3] - fan * out
+    drift = lag * (smooth - a[4])
+    serial = (decay * rough, fade * (smooth + drift), fade * (a[4] + drift))
+    return out, (a[0] - out, a[1] - trend * out, *serial)
+
+
+@fast
+def filter_row(table: np.ndarray, r: int, row: np.ndarray, state: np.ndarray, undo: bool) -> None:
+    """Take a `row` of values (C,) and their `state` (5, C) forward by line `r` of the table."""
+    line = _line(table, r)
+    for c in range(len(row)):
+        a = (state[0, c], state[1, c], state[2, c], state[3, c], state[4, c])
+        row[c], a = _forward(line, a, row[c], undo)
+        state[0, c], state[1, c], state[2, c], state[3, c], state[4, c] = a
+
+
+@fast
+def whiten(table: np.ndarray, values: np.ndarray, undo: bool) -> None:
+    """Multiply a record's `values` by W, which gives its innovations over their SDs, or with `undo`
+    by the inverse of W."""
+    state = np.zeros((5, values.shape[1]))
+    for r in range(len(table)):
+        filter_row(table, r, values[r], state, undo)
+
+
+@fast
+def solve_pair(table: np.ndarray, first: int, u: np.ndarray, v: np.ndarray) -> None:
+    """Multiply `u` and `v` by V⁻¹ = W′W, for the record that begins at the line `first`.
+
+    Each step waits for the one before, so two vectors take no longer than one. They may be one.
     """
-    innovate(table, values, state, np.bool_(False))
-    state[:] = 0
+    a = b = _AT_REST
+    for r in range(len(u)):
+        line, no = _line(table, first + r), np.bool_(False)
+        (u[r], a), (v[r], b) = _forward(line, a, u[r], no), _forward(line, b, v[r], no)
+    a = b = _AT_REST
+    for r in range(len(u) - 1, -1, -1):
+        line = _line(table, first + r)
+        (u[r], a), (v[r], b) = _backward(line, a, u[r]), _backward(line, b, v[r])
+
+
+@fast
+def _unwind(table: np.ndarray, values: np.ndarray) -> None:
+    """Multiply a record's `values` by W′."""
+    state = np.zeros((5, values.shape[1]))
     for r in range(len(table) - 1, -1, -1):
-        trend, fan, decay = table[r, _TREND], table[r, _FAN], table[r, _DECAY]
-        fade, lag, precision = table[r, _FADE], table[r, _LAG], 1 / table[r, VARIANCE]
+        line, row = _line(table, r), values[r]
+        for c in range(len(row)):
+            a = (state[0, c], state[1, c], state[2, c], state[3, c], state[4, c])
+            row[c], a = _backward(line, a, row[c])
+            state[0, c], state[1, c], state[2, c], state[3, c], state[4, c] = a
+
+
+@fast
+def end_of_run(pattern: np.ndarray, subjects: np.ndarray, top: int, most: int) -> int:
+    """Where the run of at `most` so many `subjects` ends that have the pattern of that at `top`."""
+    end = top + 1
+    while end < min(top + most, len(subjects)) and pattern[subjects[end]] == pattern[subjects[top]]:
+        end += 1
+    return end
+
+
+@fast
+def gather(values: np.ndarray, slots: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """The `values` (S, C, n) of some `subjects` in m `slots`, side by side: (m, C · subjects)."""
+    gathered = np.empty((len(slots), values.shape[1], len(subjects)))
+    for r, slot in enumerate(slots):
         for c in range(values.shape[1]):
-            solved = values[r, c] * precision
-            for a in range(5):
-                solved += table[r, _GAIN + a] * state[a, c]
-            values[r, c] = solved
-            smooth, slope = state[3, c] - fan * solved, state[4, c]
-            state[0, c] -= solved
-            state[1, c] -= trend * solved
-            state[2, c] = decay * (state[2, c] - fan * solved)
-            state[3, c] = fade * (smooth + lag * (smooth - slope))
-            state[4, c] = fade * (slope + lag * (smooth - slope))
+            for i in range(len(subjects)):
+                gathered[r, c, i] = values[slot, c, subjects[i]]
+    return gathered.reshape(len(slots), values.shape[1] * len(subjects))
 
 
-#: What `apply` can do to a record: multiply by V⁻¹, by W = F^(−½) U, or by the inverse of W.
+#: What `apply` can do to a record: multiply by V⁻¹, by W, or by the inverse of W.
 SOLVE, WHITEN, COLOUR = 0, 1, 2
 
 
@@ -146,38 +198,33 @@ def apply(
     operation: int,
 ) -> None:
     """Write the result of an `operation` on the `subjects`' `values` (S, C, n) into `out`."""
-    width = values.shape[1]
-    room, state = np.empty((len(values), width)), np.empty((5, width))
-    for i in subjects:
-        first, last = records.starts[records.pattern[i]], records.starts[records.pattern[i] + 1]
-        for r in range(first, last):
-            before = np.sqrt(table[r, VARIANCE]) if operation == COLOUR else 1.0
-            for c in range(width):
-                room[r - first, c] = values[records.slots[r], c, i] * before
-        if operation == SOLVE:
-            solve_record(table[first:last], room, state)
+    patterns, starts, slots = records.pattern, records.starts, records.slots
+    width, room, top = values.shape[1], np.empty((2, len(values))), 0
+    while top < len(subjects):
+        end = end_of_run(patterns, subjects, top, _MOST_TOGETHER // max(width, 1))
+        first, last = starts[patterns[subjects[top]]], starts[patterns[subjects[top]] + 1]
+        if operation == SOLVE and width * (end - top) < _FEWEST_TOGETHER:
+            u, v = room[0, : last - first], room[1, : last - first]
+            for place in range(top, end):
+                for c in range(0, width, 2):
+                    i, d = subjects[place], min(c + 1, width - 1)
+                    for r in range(len(u)):
+                        u[r], v[r] = values[slots[first + r], c, i], values[slots[first + r], d, i]
+                    solve_pair(table, first, u, v)
+                    for r in range(len(u)):
+                        out[slots[first + r], c, i], out[slots[first + r], d, i] = u[r], v[r]
         else:
-            innovate(table[first:last], room, state, operation == COLOUR)
-        for r in range(first, last):
-            after = 1 / np.sqrt(table[r, VARIANCE]) if operation == WHITEN else 1.0
-            for c in range(width):
-                out[records.slots[r], c, i] = room[r - first, c] * after
-
-
-@fast
-def whiten_rows(
-    table: np.ndarray, records: Records, subjects: np.ndarray, rows: np.ndarray
-) -> None:
-    """Multiply by W the `rows` (N, C), which are the `subjects`' records laid end to end."""
-    state, top = np.empty((5, rows.shape[1])), 0
-    for i in subjects:
-        first, last = records.starts[records.pattern[i]], records.starts[records.pattern[i] + 1]
-        innovate(table[first:last], rows[top : top + last - first], state, np.bool_(False))
-        for r in range(first, last):
-            unit = 1 / np.sqrt(table[r, VARIANCE])
-            for c in range(rows.shape[1]):
-                rows[top, c] *= unit
-            top += 1
+            together = gather(values, slots[first:last], subjects[top:end])
+            whiten(table[first:last], together, operation == COLOUR)
+            if operation == SOLVE:
+                _unwind(table[first:last], together)
+            for r in range(last - first):
+                for i in range(end - top):
+                    for c in range(width):
+                        out[slots[first + r], c, subjects[top + i]] = together[
+                            r, c * (end - top) + i
+                        ]
+        top = end
 
 
 @fast
@@ -185,9 +232,9 @@ def precision_diagonal(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """The diagonal of V⁻¹ at each line of the `table`, by the smoother's backward recursion.
 
     With N the information that later rows hold about the state, the entry is D = 1 / F + g′N g. The
-    row before then has T′(N − h g′N − N g h′ + D h h′)T.
+    row before then has T′(N − h g′N − N g h′ + D h h′)T. A last entry of zero serves empty slots.
     """
-    diagonal, later, pulled = np.empty(len(table)), np.empty((5, 5)), np.empty(5)
+    diagonal, later, pulled = np.zeros(len(table) + 1), np.empty((5, 5)), np.empty(5)
     for record in range(len(starts) - 1):
         later[:] = 0
         for r in range(starts[record + 1] - 1, starts[record] - 1, -1):
@@ -195,101 +242,11 @@ def precision_diagonal(table: np.ndarray, starts: np.ndarray) -> np.ndarray:
             for a in range(5):
                 pulled[a] = 0
                 for b in range(5):
-                    pulled[a] += later[a, b] * table[r, _GAIN + b]
-                entry += table[r, _GAIN + a] * pulled[a]
-            diagonal[r], h = entry, (1.0, table[r, _TREND], table[r, _FAN], table[r, _FAN], 0.0)
+                    pulled[a] += later[a, b] * table[r, GAIN + b]
+                entry += table[r, GAIN + a] * pulled[a]
+            diagonal[r], h = entry, (1.0, table[r, TREND], table[r, FAN], table[r, FAN], 0.0)
             for a in range(5):
                 for b in range(5):
                     later[a, b] += h[a] * (entry * h[b] - pulled[b]) - pulled[a] * h[b]
-            _transform(later, table[r, _DECAY], table[r, _FADE], -table[r, _LAG])
+            transform(later, table[r, DECAY], table[r, FADE], -table[r, LAG])
     return diagonal
-
-
-@fast
-def add_scoring(tables: np.ndarray, values: np.ndarray, mass: float, total: np.ndarray) -> None:
-    """Add one pattern's part of twice the score, `total[0]`, and information, `total[1:]`.
-
-    `tables` (1 + D, m, ·) are at the parameters, and then a small step along each of D directions.
-    The derivatives are left as differences over those steps. `values` are residuals times the roots
-    of their weights, and `mass` is how often the pattern counts. With e the innovations,
-
-        2 score_a = Σ [(e² / F − mass) ∂_a F − 2 e ∂_a e] / F,
-        2 information_ab = Σ [mass ∂_a F ∂_b F / F² + 2 E(∂_a e ∂_b e) / F].
-
-    In a short record the expectation is exact: the columns of a root of V are filtered beside the
-    residuals. In a long one, where that would cost m², the residuals themselves estimate it.
-    """
-    n_steps, m, n_values = len(tables) - 1, len(values), values.shape[1]
-    width = n_values + (m if m <= max(_SHORT, n_values) else 0)
-    state, root = np.empty((5, width)), np.zeros((m, width))
-    for r in range(width - n_values):
-        root[r, n_values + r] = np.sqrt(mass * tables[0, r, VARIANCE])
-    innovate(tables[0], root, state, np.bool_(True))
-    innovations = np.empty((1 + n_steps, m, width))
-    for a in range(1 + n_steps):
-        for r in range(m):
-            for c in range(width):
-                innovations[a, r, c] = values[r, c] if c < n_values else root[r, c]
-        innovate(tables[a], innovations[a], state, np.bool_(False))
-
-    # For each direction: the terms whose products, summed, are the information.
-    probes = range(n_values if width > n_values else 0, width)
-    terms = np.empty((n_steps, m * (1 + len(probes))))
-    for a in range(n_steps):
-        place, score = 0, 0.0
-        for r in range(m):
-            precision = 1 / tables[0, r, VARIANCE]
-            change = tables[1 + a, r, VARIANCE] * precision - 1
-            score -= mass * change
-            for c in range(n_values):
-                e = innovations[0, r, c]
-                score += e * (e * change - 2 * (innovations[1 + a, r, c] - e)) * precision
-            terms[a, place], unit = np.sqrt(mass) * change, np.sqrt(2 * precision)
-            for c in probes:
-                place += 1
-                terms[a, place] = (innovations[1 + a, r, c] - innovations[0, r, c]) * unit
-            place += 1
-        total[0, a] += score
-        for b in range(a + 1):
-            product = 0.0
-            for t in range(terms.shape[1]):
-                product += terms[a, t] * terms[b, t]
-            total[1 + a, b] += product
-            total[1 + b, a] = total[1 + a, b]
-
-
-@fast
-def scoring(
-    parameters: np.ndarray,
-    records: Records,
-    subjects: np.ndarray,
-    values: np.ndarray,
-    mass: np.ndarray,
-) -> np.ndarray:
-    """`add_scoring`, summed over `subjects`, who are in the order of their patterns.
-
-    `parameters` (1 + D, 10) are the points of the tables. The subjects' `values` (S, C, ·) and
-    `mass` are in their own order.
-    """
-    total, width, top = np.zeros((len(parameters), len(parameters) - 1)), values.shape[1], 0
-    while top < len(subjects):
-        pattern, end = records.pattern[subjects[top]], top
-        while end < len(subjects) and records.pattern[subjects[end]] == pattern:
-            end += 1
-        first, m = records.starts[pattern], records.starts[pattern + 1] - records.starts[pattern]
-        tables, gathered = (
-            np.empty((len(parameters), m, _WIDTH)),
-            np.empty((m, width * (end - top))),
-        )
-        for a in range(len(parameters)):
-            table = tabulate(parameters[a], records.times[first : first + m], np.array([0, m]))
-            for r in range(m):
-                for c in range(_WIDTH):
-                    tables[a, r, c] = table[r, c]
-        for r in range(m):
-            for i in range(top, end):
-                for c in range(width):
-                    gathered[r, (i - top) * width + c] = values[records.slots[first + r], c, i]
-        add_scoring(tables, gathered, mass[top:end].sum(), total)
-        top = end
-    return total
