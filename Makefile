@@ -40,13 +40,13 @@ lint: $(READY)
 export RESULTS ?= data/results
 RUNS ?= study errors averages adaptive rivals membership space stroke stroke_controls stroke_own peers
 results: $(READY)
-	for run in $(RUNS); do $(BIN)/python book/_runs/$$run.py || exit 1; done
+	for run in $(RUNS); do $(BIN)/python -m book.analyses.$$run || exit 1; done
 
 # adelie needs an older NumPy, and so an environment of its own.
 bench: $(READY)
 	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/adelie
 	$(BIN)/uv pip install --quiet --python .venv/adelie adelie==1.1.52
-	$(BIN)/python book/_runs/benchmark.py .venv/adelie/bin/python
+	$(BIN)/python -m book.analyses.benchmark .venv/adelie/bin/python
 
 wheel-check: $(READY)
 	bash .ci/wheel-check

@@ -2,7 +2,7 @@ title: Clustering longitudinal associations
 author: the fmflcm developers
 copyright: "2026"
 only_build_toc_files: true
-exclude_patterns: [".*", _build, dist, data, fmflcm, tests, book/_ext, book/_runs, book/_static, README.md]
+exclude_patterns: [".*", _build, dist, data, fmflcm, tests, book/_ext, book/analyses, book/_static, README.md]
 
 # `make book` executes the chapters in place first, because Jupyter Book's cache does not notice
 # changes to the module.

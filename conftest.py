@@ -12,7 +12,7 @@ os.environ["FMFLCM_QUIET"] = "1"
 DATA_IS_PROMISED = bool(os.environ.get("FMFLCM_DATA"))
 INCOMPLETE = "the stored numbers need optional county files, which `fmflcm data --check` lists"
 
-collect_ignore = ["book/_ext", "book/_runs"]
+collect_ignore = ["book/_ext", "book/analyses"]
 
 
 def pytest_configure(config):
@@ -23,7 +23,7 @@ def pytest_configure(config):
 def pytest_itemcollected(item):
     if isinstance(item, IPyNbCell):
         chapter = item.parent
-        if chapter.nb.metadata.get("fmflcm", {}).get("needs") == "counties":
+        if "counties" in item.cell.metadata.get("tags", ()):
             item.add_marker("counties")
         # nbval ignores pixels, which vary with the fonts, but not those of a glued figure.
         chapter.skip_compare = {*chapter.skip_compare, "application/papermill.record/image/png"}

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 from fmflcm import FMFLCM, Panel
+from fmflcm.extensions.searches import make_search
 
 QUICK = {"rho": 0.95, "smoothness": 3e-3, "n_starts": 2}
 
@@ -14,6 +15,10 @@ def panel_of(frame, **options):
 
 def quick(n_clusters=3, **options):
     return FMFLCM(n_clusters, **QUICK | options)
+
+
+def search_of(model, panel, pairs=None):
+    return make_search(model._typed_options(), panel, pairs)
 
 
 def spline_design(panel, knots):

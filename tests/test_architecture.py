@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from fmflcm import FMFLCM
-from fmflcm._method.errors.models import ERROR_MODELS
+from fmflcm.extensions.error_models import ERROR_MODELS
 from fmflcm.simulation import simulate
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "book/reference/architecture.md").read_text(encoding="utf-8")
-NAMED = re.findall(r"`([\w.]+)`\s+in\s+`(?!fmflcm/|_)([\w./]+)\.py`", PAGE)
+NAMED = re.findall(r"`([\w.]+)`\s+in\s+`(?!fmflcm/)([\w./]+)\.py`", PAGE)
 
 
 def test_every_numbered_equation_has_a_row_that_names_its_code():
@@ -27,8 +27,8 @@ def test_every_numbered_equation_has_a_row_that_names_its_code():
 
 @pytest.mark.parametrize(("name", "file"), sorted(set(NAMED)))
 def test_the_named_code_is_defined_in_the_named_file(name, file):
-    path = (ROOT / "fmflcm/_method" / file).resolve().relative_to(ROOT.resolve())
-    module = import_module(".".join(path.parts))
+    is_addition = "/" in file and not file.startswith("extensions/")
+    module = import_module(f"fmflcm.{'extensions.' * is_addition}{file.replace('/', '.')}")
     found = attrgetter(name)(module)
     owner = getattr(module, name.split(".")[0])
     assert isinstance(found, dict) or owner.__module__ == module.__name__

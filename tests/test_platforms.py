@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from fmflcm import _memory, _names
-from fmflcm._files import staged
+from fmflcm import _messages, _resources
+from fmflcm.io.atomic import staged
 
 ROOT = Path(__file__).parents[1]
 GIB = 2**30
@@ -61,14 +61,14 @@ def test_a_containers_memory_limit_is_seen(tmp_path, monkeypatch, groups, files)
     for name, value in (files | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{value}\n")
-    monkeypatch.setattr(_memory, "_ROOT", tmp_path)
-    assert _memory.free_memory() == 100
+    monkeypatch.setattr(_resources, "_ROOT", tmp_path)
+    assert _resources.free_memory() == 100
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces it")
 @pytest.mark.parametrize("flag", ["-v", "-d"])
 def test_a_ulimit_is_seen(flag):
-    code = "from fmflcm._memory import free_memory; print(free_memory())"
+    code = "from fmflcm._resources import free_memory; print(free_memory())"
     command = f"ulimit {flag} {GIB // 4096}; {shlex.join([sys.executable, '-c', code])}"
     assert GIB / 8 < int(subprocess.check_output(["sh", "-c", command])) < GIB / 4
 
@@ -98,11 +98,11 @@ for pattern in ("*.nbi", "*.nbc"):
 
 def test_advice_on_an_extra_installs_from_the_folder_into_this_python(monkeypatch):
     monkeypatch.setattr(sys, "executable", "/my env/python")
-    monkeypatch.setattr(_names, "find_spec", lambda name: True)
-    assert _names.install_advice("maps").endswith('"/my env/python" -m pip install -e ".[maps]"')
-    monkeypatch.setattr(_names, "find_spec", lambda name: None)
-    monkeypatch.setattr(_names, "__file__", "/my env/site-packages/fmflcm/_names.py")
-    advice = _names.install_advice("dask")
+    monkeypatch.setattr(_messages, "find_spec", lambda name: True)
+    assert _messages.install_advice("maps").endswith('"/my env/python" -m pip install -e ".[maps]"')
+    monkeypatch.setattr(_messages, "find_spec", lambda name: None)
+    monkeypatch.setattr(_messages, "__file__", "/my env/site-packages/fmflcm/_messages.py")
+    advice = _messages.install_advice("dask")
     assert advice.endswith('uv pip install --python "/my env/python" ".[dask]"')
 
 

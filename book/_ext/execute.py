@@ -7,14 +7,13 @@ import time
 from pathlib import Path
 
 import nbformat
-from first_cell import put_first_cell
 from nbclient import NotebookClient
 from nbclient.exceptions import CellExecutionError
 from stored_outputs import lacks_data
 from traitlets.config import Config
 
 from fmflcm import counties
-from fmflcm._files import staged
+from fmflcm.io.atomic import staged
 
 BOOK = Path(__file__).parents[1]
 
@@ -29,7 +28,6 @@ def execute(path: Path) -> str:
                 "Run `fmflcm data --check` to list them."
             )
         return "stored outputs kept, as it needs every county file (see `fmflcm data --check`)"
-    put_first_cell(notebook, path.resolve().parent.name)
     start = time.perf_counter()
     # Sockets in a private folder, since the kernel warns of the unencrypted TCP default.
     with tempfile.TemporaryDirectory() as sockets:

@@ -1,4 +1,4 @@
-"""Stage 7: the command line."""
+"""The command line."""
 
 from fmflcm._cli.run import main
 

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fmflcm import __version__
-from fmflcm._names import MOST_FITS, MOST_REPLICATES
+from fmflcm._messages import MOST_FITS, MOST_REPLICATES
 
 
 class _Parser(ArgumentParser):

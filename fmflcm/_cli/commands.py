@@ -14,10 +14,10 @@ import pandas as pd
 import fmflcm
 from fmflcm import FMFLCMWarning, InputError, counties
 from fmflcm._cli.arguments import given
-from fmflcm._cli.checks import check_and_write, refuse_impossible
 from fmflcm._cli.inputs import predict_file, read_panel
-from fmflcm._files import scratch_folder
-from fmflcm._names import install_advice
+from fmflcm._cli.long_checks import check_and_write, refuse_impossible
+from fmflcm._messages import install_advice
+from fmflcm.io.atomic import scratch_folder
 
 _FIT_FILES = (
     *("labels.csv", "coefficients.csv", "summary.json", "tuning.csv", "effects.csv"),
@@ -53,7 +53,7 @@ def stroke(arguments: Namespace) -> None:
     model = _model(arguments, **({"n_clusters": 2, "n_starts": 50} if is_paper else {}))
     source = given(arguments, "workbooks") | {"imputation": "knn" if is_paper else "interpolate"}
     frame = counties.analysis_frame(**source)
-    roles = {"subject": "fips", "time": "year", "response": "log_stroke_rate"}
+    roles: dict[str, Any] = {"subject": "fips", "time": "year", "response": "log_stroke_rate"}
     about, names = frame.attrs, list(frame.columns.drop(list(roles.values())))
     without_rate = len(counties.load_panel(**source)) - len(frame)
     if "blocks" in arguments or "membership" in arguments:

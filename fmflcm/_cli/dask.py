@@ -9,7 +9,7 @@ from distributed import Client, KilledWorker
 from joblib import parallel_config
 from joblib._dask import DaskDistributedBackend
 
-from fmflcm._exceptions import FitError, InputError
+from fmflcm._messages import FitError, InputError
 
 _WAIT_SECONDS = 10
 

@@ -11,9 +11,9 @@ import pandas as pd
 import fmflcm
 from fmflcm import FMFLCMWarning, InputError
 from fmflcm._cli.arguments import given
-from fmflcm._names import find_name
-from fmflcm._panel.recall import as_long, file_options
-from fmflcm._reading.reader import read_file
+from fmflcm._messages import find_name
+from fmflcm.io.new_data import as_long, file_options
+from fmflcm.io.reader import read_file
 
 _COLUMNS = ("subject", "time", "response", "covariates", "categorical", "weights", "blocks")
 _VALUES = ("log_response", "power", "dated", "day_first")

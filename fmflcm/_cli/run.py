@@ -18,7 +18,7 @@ from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
 
 from fmflcm._cli.arguments import parse
-from fmflcm._exceptions import FitError, FMFLCMWarning, InputError
+from fmflcm._messages import FitError, FMFLCMWarning, InputError
 
 _INTERRUPTED = 130
 _STOPS = ("SIGINT", "SIGTERM", "SIGHUP")

@@ -4,7 +4,7 @@ The source files are read from the folder that the environment variable `FMFLCM_
 Without it they are downloaded once into the user's cache, unless `FMFLCM_OFFLINE=1`.
 """
 
-from fmflcm._lazy import lazy_names
+from fmflcm._additions import lazy_names
 
 __getattr__, __dir__, __all__ = lazy_names(
     __name__,

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from fmflcm._files import staged
 from fmflcm.counties._fetch import cache_folder
+from fmflcm.io.atomic import staged
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = ("numpy", "pandas", "rdata", "openpyxl", "xlrd")
 # The code that can shape a cached table. A test checks that no cached step runs any other.
-_CODE = ("counties/*.py", "_panel/*.py", "_reading/*.py", "_*.py")
+_CODE = ("counties/*.py", "io/*.py", "imputation.py", "panel.py", "_*.py")
 # Older copies of each table, kept so that two environments do not evict each other's.
 _SPARE_COPIES = 3
 

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from fmflcm._files import staged
 from fmflcm.counties._codebook import descriptions
 from fmflcm.counties._fetch import checksum, location, obtainable
 from fmflcm.counties._manifest import MANIFEST, OUTCOME, SOURCES, sources_of, with_role
 from fmflcm.counties._prepare import INDICATORS, candidates, load_panel, reasons_to_drop
 from fmflcm.counties._raw import Folder, load_raw
+from fmflcm.io.atomic import staged
 
 _FIELDS = ["label", "unit", "domain"]
 

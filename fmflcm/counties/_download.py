@@ -10,7 +10,7 @@ from requests.adapters import HTTPAdapter
 from urllib3 import BaseHTTPResponse, Retry
 from urllib3.exceptions import InvalidHeader
 
-from fmflcm._files import staged
+from fmflcm.io.atomic import staged
 
 _RETRIES = 3
 _LONGEST_WAIT_SECONDS = 120

@@ -9,9 +9,8 @@ from time import monotonic
 
 from platformdirs import user_cache_path
 
-from fmflcm._exceptions import FMFLCMWarning, InputError
-from fmflcm._names import counted
-from fmflcm._parallel import with_progress
+from fmflcm._messages import FMFLCMWarning, InputError, counted
+from fmflcm._resources import with_progress
 from fmflcm.counties._manifest import MANIFEST, SOURCES, Source
 
 # One analysis asks for its files many times, so a failed download is not repeated for this long.

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
-from fmflcm._reading.numbers import as_text
+from fmflcm.io.numbers import as_text
 
 # The same county under a new name: Dade, Shannon and Wade Hampton.
 RENAMED = {"12025": "12086", "46113": "46102", "02270": "02158"}

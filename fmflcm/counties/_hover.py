@@ -7,9 +7,9 @@ import pandas as pd
 import shapely
 from jinja2 import Environment
 
-from fmflcm._style import cluster_colour
 from fmflcm.counties._maps import by_county
 from fmflcm.counties._shapes import county_names, outlines
+from fmflcm.drawing.style import cluster_colour
 
 _WIDTH = 1900
 

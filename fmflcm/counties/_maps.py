@@ -12,12 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.path import Path
 
-from fmflcm._exceptions import FMFLCMWarning, InputError
-from fmflcm._names import listed
-from fmflcm._style import cluster_colour, literal, new_figure
+from fmflcm._messages import FMFLCMWarning, InputError, listed
 from fmflcm.counties._fips import MERGED, RENAMED, as_fips, looks_like_counties
 from fmflcm.counties._plots import FONT_SIZE
 from fmflcm.counties._shapes import outlines
+from fmflcm.drawing.style import cluster_colour, literal, new_figure
 
 _NO_DATA = "#d0d0d0"
 _MOST_CLUSTERS = 20

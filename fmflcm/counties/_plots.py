@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fmflcm._names import find_name
-from fmflcm._style import literal, new_figure
+from fmflcm._messages import find_name
+from fmflcm.drawing.style import literal, new_figure
 
 # Not the clusters' colours, which mean a cluster wherever they appear.
 _LINES = (("#332288", "o"), ("#AA3377", "s"), ("#117733", "^"), ("#997700", "D"))

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from fmflcm._exceptions import InputError
-from fmflcm._names import listed
+from fmflcm._messages import InputError, listed
 from fmflcm.counties._cache import cached, fingerprint
 from fmflcm.counties._manifest import KEYS, MANIFEST, OUTCOME
 from fmflcm.counties._raw import Folder, load_raw
@@ -112,7 +111,7 @@ def _fill(keys: pd.DataFrame, covariates: pd.DataFrame, imputation: str) -> pd.D
 
     def build() -> pd.DataFrame:
         # Numba is slow to import, and a cached panel needs none.
-        from fmflcm._panel.impute import impute
+        from fmflcm.imputation import impute
 
         known = _interpolate(keys, covariates) if imputation == "interpolate" else covariates
         return impute(pd.concat([keys["year"], known], axis=1)).drop(columns="year")

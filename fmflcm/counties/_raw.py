@@ -5,9 +5,8 @@ import os
 import numpy as np
 import pandas as pd
 
-from fmflcm._exceptions import InputError
-from fmflcm._names import counted
-from fmflcm._parallel import with_progress
+from fmflcm._messages import InputError, counted
+from fmflcm._resources import with_progress
 from fmflcm.counties._cache import cached
 from fmflcm.counties._fetch import fetch, obtainable
 from fmflcm.counties._fips import as_fips, current_counties

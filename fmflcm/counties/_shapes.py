@@ -8,8 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from fmflcm._exceptions import InputError
-from fmflcm._names import install_advice
+from fmflcm._messages import InputError, install_advice
 from fmflcm.counties._cache import cached
 from fmflcm.counties._fips import in_states
 

@@ -9,13 +9,12 @@ from typing import Any
 import pandas as pd
 import xlrd
 
-from fmflcm._exceptions import InputError
-from fmflcm._names import as_list, listed
-from fmflcm._reading.numbers import split_numbers
+from fmflcm._messages import InputError, as_list, listed
 from fmflcm.counties._cache import cached
 from fmflcm.counties._fetch import fetch
 from fmflcm.counties._fips import as_fips
 from fmflcm.counties._manifest import Column, Source
+from fmflcm.io.numbers import split_numbers
 
 
 def read_source(source: Source) -> pd.DataFrame:

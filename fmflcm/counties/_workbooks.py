@@ -9,15 +9,14 @@ from zipfile import BadZipFile
 
 import pandas as pd
 
-from fmflcm._exceptions import FMFLCMWarning, InputError
-from fmflcm._names import listed
-from fmflcm._parallel import with_progress
-from fmflcm._reading.numbers import split_numbers
+from fmflcm._messages import FMFLCMWarning, InputError, listed
+from fmflcm._resources import with_progress
 from fmflcm.counties._cache import cached
 from fmflcm.counties._fetch import checksum
 from fmflcm.counties._fips import as_fips, current_counties
 from fmflcm.counties._manifest import KEYS, MANIFEST, OUTCOME, PAPER_YEARS, sources_of
 from fmflcm.counties._sources import read_sheet
+from fmflcm.io.numbers import split_numbers
 
 _LAYOUT = MANIFEST["workbooks"]
 _LEFT_OUT = re.compile("|".join(_LAYOUT["identifiers"] + _LAYOUT["health_outcomes"]))

@@ -7,30 +7,27 @@ import numpy as np
 from sklearn.linear_model import ElasticNetCV
 from sklearn.model_selection import GroupKFold
 
-from fmflcm._api.paper import FMFLCM
-from fmflcm._api.result import Result
-from fmflcm._exceptions import InputError
-from fmflcm._method.design import Scaling
-from fmflcm._method.paper.search import PaperSearch
-from fmflcm._names import listed
-from fmflcm._panel.panel import Panel
-from fmflcm._parallel import on_one_thread
+from fmflcm._messages import InputError, listed
+from fmflcm._resources import on_one_thread
+from fmflcm.design import Scaling
+from fmflcm.estimator import FMFLCM
+from fmflcm.panel import Panel
+from fmflcm.result import Result
+from fmflcm.search import PaperSearch
 from fmflcm.simulation._roughness import RoughnessStep
 
 COMPETITORS = ("RP", "VS-RP", "LI-MIX")
 
 
 class _RoughnessMixture(FMFLCM):
-    def _search(self, panel: Panel, pairs: np.ndarray | None = None) -> PaperSearch:
+    def _search(self, panel: Panel) -> PaperSearch:
         search = super()._search(panel)
-        assert isinstance(search, PaperSearch)
         return replace(search, step=RoughnessStep(**vars(search.step)))
 
 
 class _LinearMixture(FMFLCM):
-    def _search(self, panel: Panel, pairs: np.ndarray | None = None) -> PaperSearch:
+    def _search(self, panel: Panel) -> PaperSearch:
         search = super()._search(panel)
-        assert isinstance(search, PaperSearch)
         # The first basis function is the constant.
         return replace(search, step=replace(search.step, size=1))
 
@@ -86,6 +83,6 @@ def fit_competitor(
         model, chosen = _RoughnessMixture(n_clusters, rho=0, smoothness=0, min_share=0), panel
         if method == "VS-RP":
             chosen = only(panel, FMFLCM(1).fit(panel, n_jobs=1, progress=False).selected)
-    record = model.fit(chosen, init=init, seed=seed, n_jobs=1, progress=False)._record
-    options = record.options | {"penalty": method}
-    return Result(replace(record, covariates=panel.covariates, options=options))
+    fitted = model.fit(chosen, init=init, seed=seed, n_jobs=1, progress=False)._fitted
+    options = fitted.options | {"penalty": method}
+    return Result(replace(fitted, covariates=panel.covariates, options=options))

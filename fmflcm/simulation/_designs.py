@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from scipy.signal import lfilter
 
-from fmflcm._exceptions import InputError
+from fmflcm._messages import InputError
 from fmflcm.simulation._sampling import Simulation, Truth
 
 DESIGNS = ("authors", "printed")

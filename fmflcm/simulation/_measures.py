@@ -5,7 +5,7 @@ from scipy.optimize import linear_sum_assignment
 from sklearn.metrics import adjusted_rand_score
 from sklearn.metrics.cluster import contingency_matrix
 
-from fmflcm._api.result import Result
+from fmflcm.result import Result
 from fmflcm.simulation._designs import N_RELEVANT
 from fmflcm.simulation._sampling import Simulation
 
@@ -16,9 +16,9 @@ _SIMPSON = np.r_[1, np.tile([4, 2], 18)[:-1], 1] / 108
 
 def curves_of(result: Result) -> np.ndarray:
     """A fit's coefficients of all covariates at `TIMES`: (K, p, times)."""
-    estimate = result._estimate
-    curves = np.zeros((result.n_clusters, len(result._record.covariates), len(TIMES)))
-    places = [result._record.covariates.index(name) for name in estimate.selected]
+    estimate = result._fitted.estimate
+    curves = np.zeros((result.n_clusters, len(result._fitted.covariates), len(TIMES)))
+    places = [result._fitted.covariates.index(name) for name in estimate.selected]
     curves[:, places] = estimate.coef[:, 1:] @ estimate.basis(TIMES).T
     return curves
 

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit
 
-from fmflcm._exceptions import InputError
-from fmflcm._names import find_name
+from fmflcm._messages import InputError, find_name
 from fmflcm.simulation._realistic import cluster_means, error_covariance, simulate_realistic
 from fmflcm.simulation._sampling import Simulation, bayes_posterior
 

@@ -3,8 +3,7 @@
 import numpy as np
 from scipy.signal import lfilter
 
-from fmflcm._exceptions import InputError
-from fmflcm._names import find_name
+from fmflcm._messages import InputError, find_name
 from fmflcm.simulation._sampling import Simulation, Truth
 
 TWO_CLUSTERS = ("one differs", "slow covariates", "weak", "trajectories", "dense", "heavy tails")

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import eigh, qr, solve_triangular
 
-from fmflcm._method.design import Design
-from fmflcm._method.em import Degenerate
-from fmflcm._method.errors.base import Errors
-from fmflcm._method.paper.curves import Mode, MStep, PenalisedCurves
+from fmflcm.design import Design
+from fmflcm.em import Degenerate
+from fmflcm.errors import Errors
+from fmflcm.m_step import Mode, MStep, PenalisedCurves
 
 _PATH = np.logspace(-6, 6, 61)
 # Weights that moved by less than this reuse the last decomposition.

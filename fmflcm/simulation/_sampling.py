@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from fmflcm._panel.panel import Panel
+from fmflcm.panel import Panel
 
 
 @dataclass(frozen=True, eq=False, repr=False)

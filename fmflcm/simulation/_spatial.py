@@ -7,10 +7,9 @@ import pandas as pd
 from scipy.sparse import eye_array
 from scipy.sparse.linalg import splu
 
-from fmflcm._exceptions import InputError
-from fmflcm._method.graph import Graph
-from fmflcm._names import find_name
-from fmflcm._panel.neighbours import as_pairs
+from fmflcm._messages import InputError, find_name
+from fmflcm.extensions.space.graph import Graph
+from fmflcm.extensions.space.matching import as_pairs
 from fmflcm.simulation._realistic import _Curves, cluster_means, draw_covariates, error_covariance
 from fmflcm.simulation._sampling import Simulation, Truth
 

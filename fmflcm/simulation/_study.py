@@ -10,16 +10,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from fmflcm._api.paper import FMFLCM
-from fmflcm._exceptions import FitError, FMFLCMWarning, InputError
-from fmflcm._files import staged
-from fmflcm._method.paper.solver import compile_kernels
-from fmflcm._names import check_count, find_name
-from fmflcm._parallel import each, on_one_thread
+from fmflcm._messages import FitError, FMFLCMWarning, InputError, check_count, find_name
+from fmflcm._resources import each, on_one_thread
+from fmflcm.estimator import FMFLCM
+from fmflcm.io.atomic import staged
 from fmflcm.simulation._competitors import COMPETITORS, fit_competitor, only
 from fmflcm.simulation._designs import DESIGNS, N_RELEVANT, simulate
 from fmflcm.simulation._measures import TIMES, curves_of, matched, measure
 from fmflcm.simulation._sampling import Simulation
+from fmflcm.solver import compile_kernels
 
 METHODS = (*COMPETITORS, "FS", "FS-Net", "FGS-Net")
 #: Not in the paper's table: the best labels, the best curves, and FGS-Net from one start.

@@ -6,8 +6,8 @@ import statsmodels.api as sm
 from sklearn.metrics import adjusted_rand_score
 
 from fmflcm import FMFLCM, FMFLCMWarning, compare, cross_validate
-from fmflcm._method.search import adjusted_rand
 from fmflcm.simulation import simulate, simulate_realistic
+from fmflcm.starts import adjusted_rand
 from tests.helpers import panel_of, quick, spline_design
 
 

@@ -177,7 +177,7 @@ def test_blocks_that_nothing_uses_are_warned_of():
     ],
 )
 def test_what_cannot_work_is_refused_before_any_fitting(flags, words, monkeypatch, capsys):
-    monkeypatch.setattr("fmflcm._method.search.Search.attempt", None)
+    monkeypatch.setattr("fmflcm.starts.Search.attempt", None)
     assert main(f"{FIT} {flags}".split()) == 1
     (line,) = capsys.readouterr().err.splitlines()
     assert line.startswith("Error: ") and words in line

@@ -12,7 +12,7 @@ from distributed import LocalCluster
 from fmflcm import FitError
 from fmflcm._cli import main
 from fmflcm._cli.commands import on_scheduler
-from fmflcm._parallel import each
+from fmflcm._resources import each
 from fmflcm.simulation import simulate
 
 FIT = (

@@ -16,7 +16,7 @@ import fmflcm
 from fmflcm import AdaptiveFMFLCM, FitError, InputError, Result
 from fmflcm._cli import main
 from fmflcm._cli.run import _stopping_cleanly
-from fmflcm._files import staged
+from fmflcm.io.atomic import staged
 from fmflcm.simulation import run_study, simulate
 
 FIT = (

@@ -76,7 +76,7 @@ def server(cache, monkeypatch):
 
 def test_a_file_is_downloaded_once_with_progress(server, capsys, monkeypatch):
     monkeypatch.delenv("FMFLCM_QUIET")
-    monkeypatch.setattr("fmflcm._parallel._PROGRESS_DELAY", 0)
+    monkeypatch.setattr("fmflcm._resources._PROGRESS_DELAY", 0)
     assert counties.available()
     assert "Getting the county files" in capsys.readouterr().err
     assert _fetch.fetch(server.source).read_bytes() == BODY
@@ -93,7 +93,7 @@ def test_failures_are_retried(server):
 
 def test_quiet_hides_all_progress(server, capfd, caplog, monkeypatch):
     monkeypatch.setenv("FMFLCM_QUIET", "1")
-    monkeypatch.setattr("fmflcm._parallel._PROGRESS_DELAY", 0)
+    monkeypatch.setattr("fmflcm._resources._PROGRESS_DELAY", 0)
     assert counties.available()
     assert (*capfd.readouterr(), caplog.text) == ("", "", "")
 

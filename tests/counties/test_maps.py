@@ -10,8 +10,8 @@ from matplotlib.colors import to_hex, to_rgb
 from matplotlib.path import Path
 
 from fmflcm import FMFLCMWarning, InputError, counties
-from fmflcm._style import cluster_colour
 from fmflcm.counties._shapes import _read, _shapefile, outlines
+from fmflcm.drawing.style import cluster_colour
 
 
 def colour_of(figure, fips, panel=0):

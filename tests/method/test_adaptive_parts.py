@@ -7,19 +7,19 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import multivariate_normal, multivariate_t
 
 from fmflcm import AdaptiveFMFLCM
-from fmflcm._method.adaptive.posterior import NormalEquations, Posterior
-from fmflcm._method.adaptive.selection import best_variance, weigh_parts
-from fmflcm._method.errors import kernel
-from fmflcm._method.errors.robust import Robust
+from fmflcm.extensions.adaptive.posterior import NormalEquations, Posterior
+from fmflcm.extensions.adaptive.robust import Robust
+from fmflcm.extensions.adaptive.selection import best_variance, weigh_parts
+from fmflcm.extensions.correlated import kernel
 from fmflcm.simulation import simulate_realistic
-from tests.helpers import panel_of
+from tests.helpers import panel_of, search_of
 
 
 def design_of(ragged):
     frame = simulate_realistic(n=24, p=6, n_times=5).frame
     if ragged:
         frame = frame.sample(frac=0.8, random_state=0)
-    return AdaptiveFMFLCM()._search(panel_of(frame)).design
+    return search_of(AdaptiveFMFLCM(), panel_of(frame)).design
 
 
 def own_covariance(design, errors, subject):

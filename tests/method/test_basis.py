@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline
 
-from fmflcm._method.basis import SplineBasis, choose_knots
+from fmflcm.basis import SplineBasis, choose_knots
 
 
 @pytest.mark.parametrize("n_knots", [2, 3, 10])

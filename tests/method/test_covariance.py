@@ -6,15 +6,14 @@ import numpy as np
 import pytest
 from scipy.optimize import approx_fprime, lsq_linear
 
-from fmflcm import AdaptiveFMFLCM
-from fmflcm._method.errors import gram, kernel
-from fmflcm._method.errors.covariance import Covariance
-from fmflcm._method.errors.independent import Independent
-from fmflcm._method.errors.outliers import find_outliers
-from fmflcm._method.errors.slopes import OwnSlopes
-from fmflcm._method.paper import concurrent
+from fmflcm import AdaptiveFMFLCM, concurrent
+from fmflcm.errors import Independent
+from fmflcm.extensions.adaptive.outliers import find_outliers
+from fmflcm.extensions.adaptive.own_slopes import OwnSlopes
+from fmflcm.extensions.correlated import gram, kernel
+from fmflcm.extensions.correlated.covariance import Covariance
 from fmflcm.simulation import simulate_realistic
-from tests.helpers import panel_of
+from tests.helpers import panel_of, search_of
 
 N = 12
 LAYOUTS = ["complete", "gaps", "own times", "long", "long, own times"]
@@ -28,7 +27,7 @@ class Case:
             frame = frame.sample(frac=0.85, random_state=seed)
         if "own times" in layout:
             frame["time"] += rng.uniform(0, 0.1, len(frame))
-        self.design = design = AdaptiveFMFLCM()._search(panel_of(frame)).design
+        self.design = design = search_of(AdaptiveFMFLCM(), panel_of(frame)).design
         self.shape = kernel.START + rng.uniform(0, 0.5, 10)
         self.slopes = OwnSlopes((2, 4)[:q], rng.uniform(0.1, 0.6, q * (q + 3) // 2))
         self.covariance = Covariance(design, self.shape, self.slopes.factors(design))

@@ -13,7 +13,7 @@ from scipy.stats import multivariate_normal, norm
 from sklearn.metrics import adjusted_rand_score
 
 from fmflcm import FMFLCM, FMFLCMWarning
-from fmflcm._method.basis import choose_knots
+from fmflcm.basis import choose_knots
 from fmflcm.simulation import score, simulate
 from tests.helpers import covariance, panel_of, quick, spline_design
 

@@ -7,9 +7,9 @@ from scipy.optimize import minimize
 from scipy.stats import norm
 
 from fmflcm import AdaptiveFMFLCM
-from fmflcm._method.adaptive.humps import line_of, multimodality
-from fmflcm._method.errors import kernel
-from fmflcm._method.search import choose
+from fmflcm.extensions.adaptive.humps import line_of, multimodality
+from fmflcm.extensions.correlated import kernel
+from fmflcm.starts import choose
 from tests.helpers import panel_of
 
 

@@ -7,7 +7,7 @@ import sys
 SCRIPT = """
 import pandas as pd
 from fmflcm import impute
-from fmflcm._method.paper import descent
+from fmflcm import descent
 print(descent.scad(0.5, 1.0, 3.7))
 print(impute(pd.DataFrame({"a": [1, 2, 9], "b": [None, 5, 7]}), k=1).loc[0, "b"])
 """
@@ -22,8 +22,7 @@ def test_the_solver_and_the_imputer_need_no_cache():
 
 def test_a_new_process_takes_a_kernel_from_the_cache(tmp_path):
     script = (
-        "from fmflcm._method.paper.descent import scad;"
-        "print(scad(0.5, 1.0, 3.7), len(scad.stats.cache_hits))"
+        "from fmflcm.descent import scad;print(scad(0.5, 1.0, 3.7), len(scad.stats.cache_hits))"
     )
     command, environment = (
         [sys.executable, "-c", script],

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from fmflcm import FMFLCM
-from fmflcm._method.errors.correlated import Correlated
-from fmflcm._method.errors.independent import Independent
-from fmflcm._method.paper import concurrent
-from fmflcm._method.paper.curves import MStep
-from fmflcm._method.paper.penalty import Penalty
+from fmflcm import FMFLCM, concurrent
+from fmflcm.errors import Independent
+from fmflcm.extensions.correlated.gaussian import Correlated
+from fmflcm.m_step import MStep
+from fmflcm.penalty import Penalty
 from fmflcm.simulation import simulate
 from tests.helpers import covariance
 

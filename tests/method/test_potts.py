@@ -6,10 +6,10 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 
-from fmflcm._method.graph import Graph
-from fmflcm._method.membership.constant import e_step
-from fmflcm._method.membership.logit import Logit
-from fmflcm._method.membership.potts import count_votes, own_votes
+from fmflcm.em import e_step
+from fmflcm.extensions.membership.logit import Logit
+from fmflcm.extensions.space.graph import Graph
+from fmflcm.extensions.space.potts import count_votes, own_votes
 from tests.helpers import lattice
 
 SIDE = 50

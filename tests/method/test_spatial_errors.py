@@ -12,12 +12,12 @@ from scipy.stats import multivariate_t
 from sklearn.metrics import adjusted_rand_score
 
 from fmflcm import AdaptiveFMFLCM
-from fmflcm._method.errors import kernel
-from fmflcm._method.errors.robust import Robust
-from fmflcm._method.errors.spatial import Autoregression
-from fmflcm._method.graph import Graph
+from fmflcm.extensions.adaptive.robust import Robust
+from fmflcm.extensions.correlated import kernel
+from fmflcm.extensions.space.autoregression import Autoregression
+from fmflcm.extensions.space.graph import Graph
 from fmflcm.simulation import simulate_spatial
-from tests.helpers import lattice, panel_of
+from tests.helpers import lattice, panel_of, search_of
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 COLUMNS, SIZE, STRENGTH = np.array([0, 1]), 2, 0.6
@@ -33,8 +33,10 @@ class Tiny:
         frame = frame.drop(4) if n_clusters == 1 else frame
         frame[["y", "a"]] = rng.standard_normal((len(frame), 2))
         pairs = np.array([(0, 1), (1, 2), (0, 2), (2, 3)])
-        search = AdaptiveFMFLCM(1, spatial="errors", neighbours=pairs)._search(
-            panel_of(frame), np.r_[pairs, pairs[:, ::-1]]
+        search = search_of(
+            AdaptiveFMFLCM(1, spatial="errors", neighbours=pairs),
+            panel_of(frame),
+            np.r_[pairs, pairs[:, ::-1]],
         )
         self.design, self.space = search.design, search.mixture.errors
         parameters = Robust(self.design, n_clusters, None).parameters

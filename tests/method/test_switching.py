@@ -11,10 +11,10 @@ from scipy.stats import multivariate_normal, norm
 
 import fmflcm
 from fmflcm import FMFLCM, AdaptiveFMFLCM, FMFLCMWarning, InputError, Result
-from fmflcm._method.errors.along_paths import AlongPaths
-from fmflcm._method.membership.moves import Paths, choose_cuts
+from fmflcm.extensions.switching.along_paths import AlongPaths
+from fmflcm.extensions.switching.moves import Paths, choose_cuts
 from fmflcm.simulation import simulate_membership
-from tests.helpers import covariance, panel_of, quick
+from tests.helpers import covariance, panel_of, quick, search_of
 
 PAPER = partial(quick, errors="correlated")
 DATA = simulate_membership(n=200, p=6, moving=0.4, n_times=8, seed=2)
@@ -105,7 +105,7 @@ def test_forecasts_of_a_saved_fit_equal_the_mixture_over_all_paths(three, tmp_pa
 @pytest.mark.parametrize("model", [AdaptiveFMFLCM, PAPER])
 def test_the_curvature_is_the_derivative_of_the_score(kind, model):
     panel, rng = panel_of(three_clusters(kind)), np.random.default_rng(0)
-    mixture = model(3, max_knots=3)._search(panel).mixture
+    mixture = search_of(model(3, max_knots=3), panel).mixture
     design, columns = mixture.design, np.arange(3)
     paths = Paths(design, 3, choose_cuts(panel.time))
     errors = AlongPaths(mixture.errors, paths, design, 3, None)
@@ -143,7 +143,9 @@ def test_growth_spurts_do_not_pass_for_moves_under_the_papers_estimator(monkeypa
     columns = {"subject": np.arange(100).repeat(16), "time": np.tile(t, 100), "y": y.ravel()}
     panel, model = panel_of(pd.DataFrame(columns)), PAPER(2, switching=True)
     assert not model.fit(panel).switching["supported"]
-    monkeypatch.setattr("fmflcm._method.switching._robust_bic", lambda _, run: run.bic)
+    monkeypatch.setattr(
+        "fmflcm.extensions.switching.moving_search._robust_bic", lambda _, run: run.bic
+    )
     assert model.fit(panel).switching["supported"]
 
 

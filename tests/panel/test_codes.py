@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from fmflcm import FMFLCMWarning, InputError, Panel, Result, read_table
 from fmflcm._cli import main
-from fmflcm._panel.doubts import code_note
+from fmflcm.io.suspect_values import code_note
 from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("error::fmflcm.FMFLCMWarning", "ignore:Successive resid")

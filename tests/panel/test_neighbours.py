@@ -11,7 +11,7 @@ import shapely
 
 from fmflcm import FMFLCMWarning, InputError, Result, read_neighbours
 from fmflcm._cli import main
-from fmflcm._panel.neighbours import match_neighbours
+from fmflcm.extensions.space.matching import match_neighbours
 from tests.helpers import lattice, panel_of
 
 CODES = np.array([f"{1001 + 2 * i:05}" for i in range(16)], dtype=object)

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fmflcm import FMFLCMWarning, InputError, Panel
-from fmflcm._reading.times import decode_times, encode_times
+from fmflcm.io.times import encode_times
+from fmflcm.panel import decode_times
 
 pytestmark = pytest.mark.filterwarnings("error")
 

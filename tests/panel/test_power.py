@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from fmflcm import FMFLCMWarning, InputError, Panel, Result, read_table
-from fmflcm._panel.power import family_of, log_slope, powered
+from fmflcm.io.power import family_of, log_slope, powered
 from tests.helpers import quick
 
 POSITIVE = np.array([0.01, 0.5, 1.0, 3.0, 40.0, 7.0])

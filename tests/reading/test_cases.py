@@ -23,7 +23,7 @@ from pandas.testing import assert_frame_equal
 
 from fmflcm import FMFLCMWarning, InputError, Panel, impute, read_table
 from fmflcm._cli import main
-from fmflcm._reading import packed
+from fmflcm.io import packed
 from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("error::fmflcm.FMFLCMWarning")

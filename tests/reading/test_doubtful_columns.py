@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fmflcm import FMFLCMWarning, InputError, Panel, read_table
-from fmflcm._reading import headings, wide
+from fmflcm.io import headings, wide
 from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("error::fmflcm.FMFLCMWarning", "ignore:Successive resid")

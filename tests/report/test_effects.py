@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 from fmflcm import AdaptiveFMFLCM, InputError, Result
-from fmflcm._report import charts, effects, svg
-from fmflcm._report.marks import Chart, Mark
-from fmflcm._report.text import with_interval
+from fmflcm.drawing import svg
+from fmflcm.drawing.marks import Chart, Mark
+from fmflcm.report import charts, effect_tables
+from fmflcm.report.text import with_interval
 from fmflcm.simulation import simulate_membership
 from tests.helpers import panel_of, quick
 
@@ -92,7 +93,7 @@ def test_the_report_shows_the_flows_and_not_the_intercept(result, tmp_path):
 )
 def test_the_verdict_follows_the_calibrated_test(result, p, n_panels, words):
     facts = {"calibration": {"p_differs": p, "n_panels": n_panels}}
-    assert words in effects.verdict(Result(replace(result._record, facts=facts)))
+    assert words in effect_tables.verdict(Result(replace(result._record, facts=facts)))
 
 
 @pytest.mark.parametrize(

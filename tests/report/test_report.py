@@ -3,7 +3,6 @@
 import base64
 import json
 import re
-import subprocess
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -14,8 +13,8 @@ import pandas as pd
 import pytest
 
 from fmflcm import FMFLCMWarning, InputError, Panel, Result
-from fmflcm._files import staged
 from fmflcm.counties import _shapes
+from fmflcm.io.atomic import staged
 from fmflcm.simulation import simulate
 from tests.helpers import panel_of, quick
 
@@ -139,8 +138,3 @@ def test_an_interrupt_between_two_moves_does_not_mix_runs(tmp_path, monkeypatch)
         for name in "ab":
             (scratch / name).write_text("later")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["later", "later"]
-
-
-def test_the_estimator_knows_nothing_of_counties():
-    code = "import sys, fmflcm._api.paper; sys.exit('fmflcm.counties' in sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -11,8 +11,9 @@ import pytest
 
 import fmflcm
 from fmflcm import AdaptiveFMFLCM, Result
-from fmflcm._report import charts, methods, svg
-from fmflcm._report.marks import Chart, Mark
+from fmflcm.drawing import svg
+from fmflcm.drawing.marks import Chart, Mark
+from fmflcm.report import charts, methods
 from tests.helpers import panel_of, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")

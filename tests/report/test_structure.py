@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import fmflcm
-from fmflcm import AdaptiveFMFLCM, InputError, Result
-from fmflcm._report import charts, methods, summary
+from fmflcm import AdaptiveFMFLCM, InputError, Result, summary
+from fmflcm.report import charts, methods
 from tests.helpers import panel_of, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")

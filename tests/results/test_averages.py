@@ -9,12 +9,12 @@ import pytest
 from scipy import linalg, stats
 
 from fmflcm import AdaptiveFMFLCM, FMFLCMWarning, Result
-from fmflcm._api.repeating import estimator_of
-from fmflcm._panel.lags import lagged_responses
-from fmflcm._report import averages as words
-from fmflcm._report import charts
-from fmflcm._results.averages import average_effects
-from fmflcm._results.sandwich import regress
+from fmflcm.diagnostics import lagged_responses
+from fmflcm.extensions.averages.averages import average_effects
+from fmflcm.extensions.averages.sandwich import regress
+from fmflcm.extensions.repeated_fits import estimator_of
+from fmflcm.report import average_notes as words
+from fmflcm.report import charts
 from tests.helpers import panel_of, quick
 
 REFERENCE = Path(__file__).parents[1] / "reference"

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from fmflcm import AdaptiveFMFLCM, Panel, Result
-from fmflcm._results import sandwich
-from fmflcm._results.averages import average_effects, effects_by_time
+from fmflcm.extensions.averages import sandwich
+from fmflcm.extensions.averages.averages import average_effects, effects_by_time
 from tests.helpers import panel_of, quick
 from tests.results.test_averages import REFERENCE, draw, mean_of
 

@@ -6,7 +6,7 @@ import pytest
 
 from fmflcm import AdaptiveFMFLCM, Backtest, FMFLCMWarning, InputError, Result
 from fmflcm._cli import main
-from fmflcm._panel.lags import from_earlier_responses
+from fmflcm.extensions.forecasts.leaks import from_earlier_responses
 from fmflcm.simulation import simulate_membership
 from tests.helpers import lattice, panel_of, quick
 from tests.results.test_forecast import drifting, forecasts, rmse

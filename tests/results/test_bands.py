@@ -4,8 +4,8 @@ import pytest
 import statsmodels.api as sm
 
 from fmflcm import FMFLCM, AdaptiveFMFLCM, FMFLCMWarning, InputError
-from fmflcm._method.em import Degenerate
-from fmflcm._results import bands as _bands
+from fmflcm import bootstrap as _bands
+from fmflcm.em import Degenerate
 from fmflcm.simulation import simulate
 from tests.helpers import panel_of, quick, spline_design
 

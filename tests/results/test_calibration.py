@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from fmflcm import AdaptiveFMFLCM, InputError, Result
-from fmflcm._results.calibration import Reference, sequential_p
-from fmflcm._results.null_panels import _units
+from fmflcm.extensions.adaptive.calibration import Reference, sequential_p
+from fmflcm.extensions.adaptive.null_panels import _units
 from fmflcm.simulation import simulate_realistic
 from tests.helpers import panel_of, quick
 

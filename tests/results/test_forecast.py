@@ -10,7 +10,7 @@ from scipy.special import softmax
 from scipy.stats import norm
 
 from fmflcm import AdaptiveFMFLCM, Result
-from fmflcm._results import drift
+from fmflcm.extensions.forecasts import drift
 from fmflcm.simulation import simulate, simulate_realistic
 from tests.helpers import covariance, panel_of, quick
 

@@ -6,11 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fmflcm import AdaptiveFMFLCM, FMFLCMWarning, InputError, Result, compare
-from fmflcm._method import checks
-from fmflcm._panel.uniform_visits import rows_to_fit
-from fmflcm._report import charts
-from fmflcm._results.follow_up import seen_at
+from fmflcm import AdaptiveFMFLCM, FMFLCMWarning, InputError, Result, compare, options
+from fmflcm.follow_up import seen_at
+from fmflcm.report import charts
+from fmflcm.uniform_visits import rows_to_fit
 from tests.helpers import panel_of, quick
 from tests.results.test_averages import draw
 
@@ -120,7 +119,7 @@ def test_one_large_county_does_not_capture_the_fit(factor):
 
 def test_the_advice_when_memory_is_short_works(monkeypatch):
     panel = panel_of(draw(4, 0, n_times=300))
-    monkeypatch.setattr(checks, "free_memory", lambda: 2e6)
+    monkeypatch.setattr(options, "free_memory", lambda: 2e6)
     with pytest.raises(InputError, match=r"FMFLCM with independent errors \(--method paper"):
         AdaptiveFMFLCM(1).fit(panel)
     assert quick(1, errors="independent").fit(panel).n_clusters == 1

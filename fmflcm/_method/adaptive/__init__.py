@@ -1,1 +1,0 @@
-"""The adaptive curve update, which selects and smooths by the marginal likelihood."""

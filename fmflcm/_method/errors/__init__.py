@@ -1,1 +1,0 @@
-"""Error models: what a subject's residuals look like within a cluster."""

@@ -1,1 +1,0 @@
-"""Membership models: each subject's prior chance of each cluster."""

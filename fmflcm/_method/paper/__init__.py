@@ -1,1 +1,0 @@
-"""The paper's curve update, by group SCAD with a ridge part, and its tuning."""

@@ -1,1 +1,0 @@
-"""Stage 2: a table becomes a checked panel."""

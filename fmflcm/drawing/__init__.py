@@ -1,0 +1,1 @@
+"""Charts as plain data, drawn by Matplotlib for a notebook or as SVG for the report."""

@@ -1,0 +1,1 @@
+"""The adaptive estimator, its rivals and its calibrated test."""

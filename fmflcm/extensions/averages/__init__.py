@@ -1,0 +1,1 @@
+"""Associations over the whole population, within subjects and between them."""

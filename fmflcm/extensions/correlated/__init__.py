@@ -1,0 +1,1 @@
+"""Errors that are correlated within a subject."""

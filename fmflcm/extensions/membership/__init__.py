@@ -1,0 +1,1 @@
+"""Membership that covariates explain."""

@@ -1,0 +1,1 @@
+"""Errors and clusters that neighbours share."""

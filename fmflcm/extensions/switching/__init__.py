@@ -1,0 +1,1 @@
+"""Subjects who move from one cluster to another."""

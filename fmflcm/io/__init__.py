@@ -1,0 +1,1 @@
+"""Reading files and frames into a `Panel`, and writing files safely."""
