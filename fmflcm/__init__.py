@@ -32,7 +32,7 @@ __getattr__, __dir__, __all__ = lazy_names(
     {
         # The paper.
         "panel": ["Panel"],
-        "imputation": ["impute"],
+        "imputation": ["drop_mostly_missing", "impute"],
         "estimator": ["FMFLCM"],
         "result": ["Result"],
         "bootstrap": ["Bands"],

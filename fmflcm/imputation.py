@@ -1,9 +1,12 @@
-"""Nearest-neighbour imputation, after `kNN` in R's VIM (Kowarik and Templ, 2016)."""
+"""The paper's treatment of gaps: drop the emptiest columns, and impute the rest.
+
+The imputation follows `kNN` in R's VIM (Kowarik and Templ, 2016).
+"""
 
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
@@ -19,6 +22,39 @@ _BLOCK = 64
 _TILE = 512
 # Distances closer than this are tied, so that rounding never picks the donor.
 _TIE = 1e-12
+
+
+def drop_mostly_missing(
+    frame: pd.DataFrame, *, exclude: Iterable[Hashable] = (), limit: float = 0.6
+) -> pd.DataFrame:
+    """Drop the columns that are missing in over 60% of the rows, as the paper does.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        The table, which is not changed. Codes such as -999 must already be NaN.
+    exclude : list of names
+        Columns that stay however empty they are: the response and identifiers.
+    limit : float
+        The largest share of a column that may be missing.
+
+    Returns
+    -------
+    DataFrame
+        A copy of `frame` without those columns, ready for `impute`.
+
+    Examples
+    --------
+    >>> frame = pd.DataFrame({"age": [30, 31, None], "dose": [1.0, None, None]})
+    >>> list(drop_mostly_missing(frame))
+    ['age']
+    """
+    frame, excluded = as_frame(frame), as_list(exclude)
+    if isinstance(limit, bool) or not (isinstance(limit, Real) and 0 <= float(limit) < 1):
+        raise InputError(f"limit is a share from 0 to below 1, such as 0.6, and not {limit!r}.")
+    _check_names(frame, excluded)
+    too_empty = (frame.isna().mean() > limit) & ~frame.columns.isin(excluded)
+    return frame.loc[:, ~too_empty].copy()
 
 
 def impute(
@@ -118,12 +154,9 @@ def _choose_columns(
     """The columns that give distances, and those with gaps to fill."""
     if isinstance(k, bool) or not isinstance(k, Integral) or k < 1:
         raise InputError(f"k is the number of donors: give a whole number from 1 up, not {k!r}.")
-    if len(twice := frame.columns[frame.columns.duplicated()]):
-        raise InputError(f"More than one column is named {listed(twice)}. Rename them.")
     features = [name for name in frame if name not in exclude]
     wanted = features if columns is None else list(dict.fromkeys(as_list(columns)))
-    if unknown := [name for name in [*wanted, *exclude] if name not in frame]:
-        raise InputError(f"There is no column {listed(unknown)}. There are {listed(frame, 20)}.")
+    _check_names(frame, [*wanted, *exclude])
     if both := [name for name in wanted if name in exclude]:
         raise InputError(f"{listed(both)} is in both columns and exclude. Take it out of one.")
     if infinite := [n for n in features if _is_number(frame[n]) and np.isinf(frame[n]).any()]:
@@ -132,6 +165,13 @@ def _choose_columns(
     if empty := [name for name in targets if frame[name].isna().all()]:
         raise InputError(f"{listed(empty)} has no values to impute from. Drop or exclude it.")
     return features, targets
+
+
+def _check_names(frame: pd.DataFrame, names: list) -> None:
+    if len(twice := frame.columns[frame.columns.duplicated()]):
+        raise InputError(f"More than one column is named {listed(twice)}. Rename them.")
+    if unknown := [name for name in names if name not in frame]:
+        raise InputError(f"There is no column {listed(unknown)}. There are {listed(frame, 20)}.")
 
 
 def _is_number(column: pd.Series) -> bool:

@@ -89,7 +89,7 @@ def data(arguments: Namespace) -> None:
         return
     _check_out(arguments.out)
     counties.write_data(arguments.out, **given(arguments, "workbooks"))
-    print(f"Wrote panel_raw.csv, panel.csv and variables.csv to {arguments.out}.")
+    print(f"Wrote the county panel and the tables that describe it to {arguments.out}.")
 
 
 def study(arguments: Namespace) -> None:

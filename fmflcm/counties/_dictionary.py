@@ -1,12 +1,15 @@
 """Tables that describe the files and the variables, and writing them out with the panel."""
 
+import warnings
+
 import pandas as pd
 
+from fmflcm._messages import FMFLCMWarning, InputError
 from fmflcm.counties._codebook import descriptions
 from fmflcm.counties._fetch import checksum, location, obtainable
 from fmflcm.counties._manifest import MANIFEST, OUTCOME, SOURCES, sources_of, with_role
 from fmflcm.counties._prepare import INDICATORS, candidates, load_panel, reasons_to_drop
-from fmflcm.counties._raw import Folder, load_raw
+from fmflcm.counties._raw import Folder, county_table, load_raw
 from fmflcm.io.atomic import staged
 
 _FIELDS = ["label", "unit", "domain"]
@@ -102,11 +105,14 @@ def paper_variables(workbooks: Folder | None = None) -> pd.DataFrame:
 
 
 def write_data(out: Folder, workbooks: Folder | None = None) -> None:
-    """Write `load_raw`, `load_panel` and `variables` into the folder `out`.
+    """Write `load_raw`, `load_panel`, `variables` and `county_table` into the folder `out`.
 
-    The files are `panel_raw.csv`, `panel.csv` and `variables.csv`. A failed run changes none of
-    them. `workbooks` is as in `load_raw`. Source files that could not be had are recorded in the
-    `missing_files` column of `variables.csv`.
+    The files are `panel_raw.csv`, `panel.csv`, `variables.csv` and `county_table.csv`. The last has
+    each county's name and state, to be joined by `fips`. They are kept out of the panels, where a
+    fit would take them for covariates.
+
+    A failed run changes none of the files. `workbooks` is as in `load_raw`. Source files that could
+    not be had are recorded in the `missing_files` column of `variables.csv`.
     """
     if workbooks is None:
         obtainable(with_role("panel", "codebook"))  # So that one warning names all that is lost.
@@ -114,3 +120,7 @@ def write_data(out: Folder, workbooks: Folder | None = None) -> None:
         load_raw(workbooks).to_csv(scratch / "panel_raw.csv", index=False)
         load_panel(workbooks).to_csv(scratch / "panel.csv", index=False)
         variables(workbooks).to_csv(scratch / "variables.csv")
+        try:
+            county_table().to_csv(scratch / "county_table.csv")
+        except InputError as error:  # Workbooks make a panel even without our list of counties.
+            warnings.warn(f"county_table.csv was not written. {error}", FMFLCMWarning, stacklevel=2)

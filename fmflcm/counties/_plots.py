@@ -75,7 +75,8 @@ def plot_curves(
         ax.set_xlabel("Year", fontsize=FONT_SIZE)
         ax.tick_params(labelsize=FONT_SIZE)
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-        if named and len(panels) > 1:  # A narrow panel has no room for its legend.
+        # A narrow or crowded panel has no room for its legend.
+        if named and (len(panels) > 1 or len(named) > 3):
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.22), "ncols": 2}
             ax.legend(frameon=False, fontsize=FONT_SIZE, columnspacing=1, **below)
         elif named:

@@ -7,8 +7,8 @@ from fmflcm._messages import InputError, listed
 from fmflcm.counties._cache import cached, fingerprint
 from fmflcm.counties._manifest import KEYS, MANIFEST, OUTCOME
 from fmflcm.counties._raw import Folder, load_raw
+from fmflcm.imputation import drop_mostly_missing, impute
 
-_MOST_MISSING = 0.6
 _CAP_DEVIATIONS = 5
 _CHOICES = {"imputation": ("knn", "interpolate", "mean"), "tails": ("cap", "winsorize", "none")}
 # Each 0/1 covariate, with the coded column and the level that it stands for.
@@ -99,7 +99,7 @@ def reasons_to_drop(covariates: pd.DataFrame) -> pd.Series:
     for name, whole in MANIFEST["reference_parts"].items():
         reasons[reasons.index == name] = f"reference part of {whole}"
     reasons[covariates.min() == covariates.max()] = "constant"
-    reasons[covariates.isna().mean() > _MOST_MISSING] = f"over {_MOST_MISSING:.0%} missing"
+    reasons[~reasons.index.isin(drop_mostly_missing(covariates).columns)] = "over 60% missing"
     reasons[reasons.index.isin(MANIFEST["codes"])] = "a code, not a quantity"
     return reasons
 
@@ -110,9 +110,6 @@ def _fill(keys: pd.DataFrame, covariates: pd.DataFrame, imputation: str) -> pd.D
         return covariates.fillna(covariates.mean())
 
     def build() -> pd.DataFrame:
-        # Numba is slow to import, and a cached panel needs none.
-        from fmflcm.imputation import impute
-
         known = _interpolate(keys, covariates) if imputation == "interpolate" else covariates
         return impute(pd.concat([keys["year"], known], axis=1)).drop(columns="year")
 

@@ -254,5 +254,6 @@ def test_data_passes_on_its_folders(run, monkeypatch):
 
     for name in ("load_raw", "load_panel", "variables"):
         monkeypatch.setattr(_dictionary, name, lambda folder: pd.DataFrame({"from": [folder]}))
+    monkeypatch.setattr(_dictionary, "county_table", pd.DataFrame)
     run("data --workbooks books --out out")
     assert Path("out/panel.csv").read_text().split() == ["from", "books"]

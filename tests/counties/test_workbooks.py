@@ -193,8 +193,10 @@ def test_codes_are_never_fitted_as_quantities(write):
 
 def test_write_data_is_all_or_nothing(write, tmp_path):
     folder, out = write(hide), tmp_path / "out"
-    with pytest.warns(FMFLCMWarning, match="codebook"):
+    with pytest.warns(FMFLCMWarning) as caught:
         counties.write_data(out, folder)
+    assert "codebook" in str(caught[0].message)
+    assert "county_table.csv was not written" in str(caught[-1].message)
     written = {path.name: path.read_bytes() for path in out.iterdir()}
     assert set(written) == {"panel_raw.csv", "panel.csv", "variables.csv"}
     panel = pd.read_csv(out / "panel.csv", dtype={"fips": str})

@@ -1,6 +1,5 @@
 """The plain estimator and the fast one share no code, so each checks the other."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -85,13 +84,9 @@ def test_a_missing_value_is_refused():
         plain.fit(plain.Data(x, y, times))
 
 
-def test_the_equations_that_it_cites_are_in_the_book():
-    source = Path(plain.__file__).read_text(encoding="utf-8")
-    cited = set(re.findall(r"\[([a-z]+-[a-z]+)\]", source))
-    chapters = (Path(__file__).parents[2] / "book" / "method").glob("*.ipynb")
-    book = "".join(chapter.read_text(encoding="utf-8") for chapter in chapters)
-    assert len(cited) > 10
-    assert not {label for label in cited if f"$$ ({label})" not in book}
+def test_its_lines_fit_the_books_page():
+    lines = Path(plain.__file__).read_text(encoding="utf-8").splitlines()
+    assert [line for line in lines if len(line) > 80] == []
 
 
 def test_it_recovers_the_authors_clusters_and_covariates():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from fmflcm import FMFLCMWarning, InputError, impute
+from fmflcm import FMFLCMWarning, InputError, drop_mostly_missing, impute
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 
@@ -129,6 +129,24 @@ def test_a_row_with_nothing_observed_gets_the_median_and_a_warning():
 def test_bad_input_is_named(change, options, message):
     with pytest.raises(InputError, match=message):
         impute(pd.DataFrame({"x": [1, None], "y": [1, 2]} | change), **options)
+
+
+def test_the_filter_drops_only_columns_beyond_the_limit():
+    frame = pd.DataFrame({f"{n} gaps": [None] * n + [1.0] * (10 - n) for n in (7, 6, 0, 10)})
+    frame["text"], frame["y"] = ["a"] + [None] * 9, np.nan
+    before = frame.copy()
+    assert drop_mostly_missing(frame, exclude="y").equals(frame[["6 gaps", "0 gaps", "y"]])
+    assert list(drop_mostly_missing(frame, limit=0)) == ["0 gaps"]
+    assert frame.equals(before)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"limit": 60}, "share"), ({"limit": np.nan}, "share"), ({"exclude": "z"}, "no column 'z'")],
+)
+def test_the_filter_names_bad_input(options, message):
+    with pytest.raises(InputError, match=message):
+        drop_mostly_missing(pd.DataFrame({"x": [1, None]}), **options)
 
 
 def test_memory_does_not_grow_with_the_square_of_the_rows():
