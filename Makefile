@@ -42,11 +42,8 @@ RUNS ?= study errors averages adaptive rivals membership space stroke stroke_con
 results: $(READY)
 	for run in $(RUNS); do $(BIN)/python -m book.analyses.$$run || exit 1; done
 
-# adelie needs an older NumPy, and so an environment of its own.
 bench: $(READY)
-	$(BIN)/uv venv --quiet --allow-existing --python $(BIN)/python .venv/adelie
-	$(BIN)/uv pip install --quiet --python .venv/adelie adelie==1.1.52
-	$(BIN)/python -m book.analyses.benchmark .venv/adelie/bin/python
+	$(BIN)/python -m book.analyses.benchmark
 
 wheel-check: $(READY)
 	bash .ci/wheel-check

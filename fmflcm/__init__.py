@@ -20,7 +20,7 @@ if TYPE_CHECKING:  # Editors and type checkers cannot follow `lazy_names`.
     from fmflcm.extensions.validation.comparison import compare, cross_validate
     from fmflcm.extensions.validation.outcomes import Comparison, Stability
     from fmflcm.extensions.validation.stability import stability
-    from fmflcm.imputation import impute
+    from fmflcm.imputation import drop_mostly_missing, impute
     from fmflcm.io.reader import read_table
     from fmflcm.panel import Panel
     from fmflcm.result import Result

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from book.analyses.waits import _run
+from book.analyses.waits import run_python
 from fmflcm import FMFLCM, AdaptiveFMFLCM, Panel
 from fmflcm.simulation import simulate, simulate_realistic
 
@@ -85,17 +85,19 @@ def cohorts() -> Iterator[tuple[str, str, str, float, str]]:
     for folder in versions.values():
         # The first fits fill the caches, so that no peak is the compiler's.
         for estimator in MODELS:
-            _run([script, PAPER, estimator], folder)
+            run_python([script, PAPER, estimator], folder)
     for work, estimator in (*jobs, (PAPER, "paper")):
         for name, folder in versions.items():
             seconds, peak = json.loads(
-                _run([script, work, estimator], folder)[0]
+                run_python([script, work, estimator], folder)[0]
             )
             yield "cohorts", work, f"{estimator}, {name}", seconds, "CPU s"
             yield "cohorts", work, f"{estimator}, {name}", peak, "MB"
 
     for name, folder in versions.items():
-        runs = [_run(["-c", ARRAYS + FROM[name]], folder)[1] for _ in range(5)]
+        runs = [
+            run_python(["-c", ARRAYS + FROM[name]], folder)[1] for _ in range(5)
+        ]
         work = "A new process that fits 300 rows"
         yield "cohorts", work, f"paper, {name}", np.median(runs), "CPU s"
 

@@ -10,8 +10,6 @@ from typing import Any
 import pandas as pd
 
 from fmflcm import FMFLCMWarning
-from fmflcm._resources import each
-from fmflcm.io.atomic import staged
 
 
 def folder() -> Path:
@@ -19,6 +17,9 @@ def folder() -> Path:
 
 
 def write(name: str, table: pd.DataFrame) -> None:
+    # Private modules load late, as the benchmark imports this file under other releases.
+    from fmflcm.io.atomic import staged
+
     with staged(folder()) as scratch:
         table.to_csv(scratch / name, index=False, float_format="%.8g")
 
@@ -32,6 +33,8 @@ def _rows(function: Callable[..., Any], key: dict[str, Any]) -> pd.DataFrame:
 
 def fill(name: str, function: Callable[..., Any], **grid: Any) -> None:
     """Add to the file `name` the rows of `function` for each point of `grid` that it lacks."""
+    from fmflcm._resources import each
+
     path = folder() / name
     parts = (
         [

@@ -13,19 +13,15 @@ import time
 import warnings
 from collections.abc import Iterator
 
-from book.analyses.peers import ALL, PANELS, ours, peer, whole
+from book.analyses.peers import ALL, whole
 from fmflcm import AdaptiveFMFLCM, Panel, counties
 from fmflcm.simulation import simulate, simulate_realistic
 
 #: Subjects, times, and the share of the rows that is observed.
 SIZES = {
-    "100 subjects, 12 times, a tenth missing": (100, 12, 0.9),
-    "100 subjects, 120 times, a tenth missing": (100, 120, 0.9),
     "100 subjects, 365 times, a tenth missing": (100, 365, 0.9),
-    "10,000 subjects, 8 times": (10_000, 8, 1),
     "100,000 subjects, 8 times": (100_000, 8, 1),
 }
-CALIBRATE = "calibrate(99), 400 subjects in two clusters"
 
 
 def measure(work: str) -> tuple[float, float]:
@@ -40,19 +36,14 @@ def measure(work: str) -> tuple[float, float]:
 
     model = AdaptiveFMFLCM()
     AdaptiveFMFLCM(1).fit(simulated(30, 6, 0.9))  # Load the compiled code.
-    panel = (
-        whole(work) if work in ALL else simulated(*SIZES.get(work, (400, 8, 1)))
-    )
+    panel = whole(work) if work in ALL else simulated(*SIZES[work])
     start = time.process_time()
-    result = model.fit(panel, progress=False)
-    if work == CALIBRATE:
-        start = time.process_time()
-        result.calibrate(99, progress=False)
+    model.fit(panel, progress=False)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return time.process_time() - start, peak
 
 
-def _run(arguments: list[str], folder: str | None) -> tuple[str, float]:
+def run_python(arguments: list[str], folder: str | None) -> tuple[str, float]:
     """What a fresh Python printed, and its CPU seconds with those of its workers."""
     changed = {"PYTHONPATH": folder} if folder else {}
     start = sum(os.times()[2:4])
@@ -69,11 +60,11 @@ def waits() -> Iterator[tuple[str, str, str, float, str]]:
     if baseline := os.environ.get("FMFLCM_BASELINE"):
         versions["baseline"] = baseline
     real = ALL if os.environ.get("FMFLCM_PANELS") else ()
-    for work in (*real, CALIBRATE, *SIZES):
+    for work in (*real, *SIZES):
         for name, folder in versions.items():
             if name == "current" or work not in SIZES:
                 seconds, peak = json.loads(
-                    _run([os.path.abspath(__file__), work], folder)[0]
+                    run_python([os.path.abspath(__file__), work], folder)[0]
                 )
                 part = "real" if work in real else "waits"
                 yield part, work, name, seconds, "CPU s"
@@ -90,27 +81,13 @@ def waits() -> Iterator[tuple[str, str, str, float, str]]:
             for name, folder in versions.items():
                 out = ["--out", f"{scratch}/{name}"]
                 # The first run fills the caches.
-                _run(["-m", "fmflcm", *command, *out, "--starts", "1"], folder)
-                seconds = _run(["-m", "fmflcm", *command, *out], folder)[1]
+                run_python(
+                    ["-m", "fmflcm", *command, *out, "--starts", "1"], folder
+                )
+                seconds = run_python(["-m", "fmflcm", *command, *out], folder)[
+                    1
+                ]
                 yield "command", work, name, seconds, "CPU s"
-
-
-def r_packages() -> Iterator[tuple[str, str, str, float, str]]:
-    """R's packages and our estimator, each fitted to the first training fold."""
-
-    def r_seconds(function, *arguments) -> float:
-        start = sum(os.times()[2:4])
-        function(*arguments)
-        return sum(os.times()[2:4]) - start
-
-    for panel in PANELS if os.environ.get("FMFLCM_PANELS") else ():
-        seconds = ours(panel, "adaptive", 0)[0]["seconds"]
-        yield "peers", panel, "adaptive", seconds, "CPU s"
-        for package in ("flexmix", "mgcv"):
-            load = ["Rscript", "-e", f"suppressMessages(library({package}))"]
-            seconds = r_seconds(peer, panel, package, 0)
-            seconds -= r_seconds(subprocess.check_call, load)
-            yield "peers", panel, package, seconds, "CPU s"
 
 
 if __name__ == "__main__":
