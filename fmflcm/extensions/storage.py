@@ -1,6 +1,6 @@
 """A record as one file: a zip archive of JSON and NumPy arrays, with no pickle.
 
-Every release must read the files of earlier ones. So the stored names are spelled out here and
+Every release must read the files of earlier ones. So the stored names are spelled out, and
 never taken from the classes, and a change in their meaning needs a new `_VERSION`.
 """
 
@@ -20,13 +20,19 @@ from fmflcm import __version__
 from fmflcm._messages import (
     InputError,
 )
+from fmflcm.extensions.adaptive import adaptive_fields
+from fmflcm.extensions.averages import between
 from fmflcm.extensions.averages.between import SubjectMeans
 from fmflcm.extensions.error_models import ERROR_MODELS
 from fmflcm.extensions.estimate import ExtendedEstimate
+from fmflcm.extensions.forecasts import trends
 from fmflcm.extensions.forecasts.trends import Trends
 from fmflcm.extensions.members import Members
+from fmflcm.extensions.membership import membership_fields
 from fmflcm.extensions.membership.membership_fields import Prior
 from fmflcm.extensions.record import Record
+from fmflcm.extensions.space import spatial_findings
+from fmflcm.extensions.switching import switching_members
 from fmflcm.io.atomic import staged
 from fmflcm.io.new_data import from_format_3
 from fmflcm.panel import Panel
@@ -67,39 +73,20 @@ _STORED = {
     "warnings": "warnings",
     # Since format 2.
     "blocks": "panel.blocks",
-    "averaged": "estimate.averaged",
-    "curve_covariance": "estimate.covariance",
-    "part_variances": "estimate.parts",
-    "prior_coef": "estimate.prior.coef",
-    "prior_sources": "estimate.prior.sources",
-    "prior_levels": "estimate.prior.levels",
-    "transition": "estimate.prior.transition",
-    "cuts": "estimate.prior.cuts",
     "method": "method",
     "facts": "facts",
-    "row_posterior": "row_posterior",
-    "neighbours": "pairs",
-    "neighbour_evidence": "neighbour_evidence",
     # Since format 3.
     "power": "panel.power",
     "family": "panel.family",
     "reading": "panel._reading",
-    "mean_subjects": "estimate.subject_means.subjects",
-    "mean_names": "estimate.subject_means.names",
-    "subject_means": "estimate.subject_means.values",
-    "between_covariance": "estimate.between_covariance",
-    "neighbour_prior": "neighbour_prior",
-    "terms": "estimate.terms",
-    "term_centres": "estimate.centres",
-    "own_slopes": "estimate.slopes",
-    "own_slope_part": "own_slope_part",
     "fitted_by": "version",
-    "trend_times": "trends.times",
-    "trend_turn": "trends.turn",
-    "trend_moves": "trends.moves",
-    "trend_curves": "trends.curves",
-    "trend_score": "trends.score",
-    "trend_information": "trends.information",
+    # Each addition names its own entries.
+    **adaptive_fields.SAVED,
+    **between.SAVED,
+    **membership_fields.SAVED,
+    **switching_members.SAVED,
+    **spatial_findings.SAVED,
+    **trends.SAVED,
 }
 #: The class of each part of a record. A part comes before the one that holds it.
 _PARTS = {

@@ -78,3 +78,15 @@ class AdaptiveEstimate(Estimate):
         if self.covariance is None:
             return None
         return half_width(self.covariance, self.from_knots(times))
+
+
+#: The names under which a saved result holds this addition, and their places in its record.
+SAVED = {
+    "curve_covariance": "estimate.covariance",
+    "part_variances": "estimate.parts",
+    "between_covariance": "estimate.between_covariance",
+    "terms": "estimate.terms",
+    "term_centres": "estimate.centres",
+    "own_slopes": "estimate.slopes",
+    "own_slope_part": "own_slope_part",
+}

@@ -96,3 +96,12 @@ class EstimateWithMeans(Estimate):
         """The panel's covariates from which the selected ones come."""
         source = self.mean_sources
         return list(dict.fromkeys(source.get(name, name) for name in self.covariates))
+
+
+#: The names under which a saved result holds this addition, and their places in its record.
+SAVED = {
+    "averaged": "estimate.averaged",
+    "mean_subjects": "estimate.subject_means.subjects",
+    "mean_names": "estimate.subject_means.names",
+    "subject_means": "estimate.subject_means.values",
+}

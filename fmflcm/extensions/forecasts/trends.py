@@ -142,3 +142,14 @@ def _uncorrelated(x: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.nda
 def _are_equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Whether values along curves (..., G) are equal but for rounding."""
     return np.abs(first - second) <= 1e-9 * np.abs(first).max(axis=-1, keepdims=True)
+
+
+#: The names under which a saved result holds this addition, and their places in its record.
+SAVED = {
+    "trend_times": "trends.times",
+    "trend_turn": "trends.turn",
+    "trend_moves": "trends.moves",
+    "trend_curves": "trends.curves",
+    "trend_score": "trends.score",
+    "trend_information": "trends.information",
+}

@@ -15,3 +15,11 @@ class Prior:
     levels: dict[str, tuple[str, ...]]
     transition: np.ndarray | None = None
     cuts: np.ndarray | None = None
+
+
+#: The names under which a saved result holds this addition, and their places in its record.
+SAVED = {
+    "prior_coef": "estimate.prior.coef",
+    "prior_sources": "estimate.prior.sources",
+    "prior_levels": "estimate.prior.levels",
+}

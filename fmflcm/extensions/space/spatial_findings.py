@@ -99,3 +99,11 @@ class SpatialMembers(Members):
         Potts prior on the ``membership``, or None for one that was not fitted; ``morans_i`` of the
         subjects' mean residuals; and ``morans_i_filtered``, the same after the autoregression."""
         return describe(self._record)
+
+
+#: The names under which a saved result holds this addition, and their places in its record.
+SAVED = {
+    "neighbours": "pairs",
+    "neighbour_evidence": "neighbour_evidence",
+    "neighbour_prior": "neighbour_prior",
+}

@@ -47,3 +47,11 @@ def about_moves(record: Record) -> list[str]:
         "No fit with moves was usable, so moving could not be weighed and nobody is moved. Ask "
         "for fewer clusters, or for more starts (n_starts, --starts)."
     ]
+
+
+#: The names under which a saved result holds this addition, and their places in its record.
+SAVED = {
+    "transition": "estimate.prior.transition",
+    "cuts": "estimate.prior.cuts",
+    "row_posterior": "row_posterior",
+}
