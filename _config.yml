@@ -34,6 +34,7 @@ sphinx:
     bibtex_default_style: plain
     html_static_path: [book/_static]
     html_css_files: [book.css]
+    html_js_files: [book.js]
     html_theme_options:
       use_download_button: true
     napoleon_google_docstring: false

@@ -27,9 +27,11 @@ jobs:
         with:
           python-version: "3.11"
       - run: make setup
-      # Tests never download. Those that need the county files are skipped if these cannot be had.
+      # Tests never download, and would skip what needs the county files. So a lost file fails here.
       - name: Download the county files
-        run: .venv/bin/python -c "from fmflcm import counties; print(counties.available(True))"
+        run: |
+          .venv/bin/python -c "from fmflcm import counties; exit(not counties.available(True))" ||
+            { .venv/bin/fmflcm data --check; exit 1; }
       - run: make ${{ matrix.target }}
 
   module:

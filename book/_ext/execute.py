@@ -21,13 +21,12 @@ BOOK = Path(__file__).parents[1]
 def execute(path: Path) -> str:
     """Refresh one chapter's outputs, and say what happened. A failure leaves the file alone."""
     notebook = nbformat.read(path, as_version=4)
-    if lacks_data(notebook):
-        if os.environ.get("FMFLCM_DATA") and not counties.available():
-            sys.exit(
-                f"{path} needs the county data, but FMFLCM_DATA lacks essential files. "
-                "Run `fmflcm data --check` to list them."
-            )
-        return "stored outputs kept, as it needs every county file (see `fmflcm data --check`)"
+    partly = lacks_data(notebook)
+    if partly and os.environ.get("FMFLCM_DATA") and not counties.available():
+        sys.exit(
+            f"{path} needs the county data, but FMFLCM_DATA lacks essential files. "
+            "Run `fmflcm data --check` to list them."
+        )
     start = time.perf_counter()
     # Sockets in a private folder, since the kernel warns of the unencrypted TCP default.
     with tempfile.TemporaryDirectory() as sockets:
@@ -37,6 +36,7 @@ def execute(path: Path) -> str:
             # Windows has no such sockets.
             config=Config(KernelManager={} if os.name == "nt" else private),
             kernel_name="python3",
+            skip_cells_with_tag="counties" if partly else "skip-execution",
             timeout=1800,
             record_timing=False,
             coalesce_streams=True,
@@ -47,7 +47,10 @@ def execute(path: Path) -> str:
         cell.metadata.pop("execution", None)
     with staged(path.parent) as scratch:
         nbformat.write(notebook, scratch / path.name)
-    return f"executed in {time.perf_counter() - start:.0f} s"
+    done = f"executed in {time.perf_counter() - start:.0f} s"
+    if partly:
+        done += ", but for the cells that need every county file (see `fmflcm data --check`)"
+    return done
 
 
 if __name__ == "__main__":

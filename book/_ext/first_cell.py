@@ -1,8 +1,4 @@
-"""The cell that lets a chapter run when it is opened alone, as in Colab.
-
-Inside the project the cell does nothing, and the rendered page hides it. The committed chapters
-leave the address empty, and the published copies have it filled in.
-"""
+"""The cell that lets a published copy of a chapter run when it is opened alone, as in Colab."""
 
 import json
 
@@ -11,13 +7,13 @@ import nbformat
 _ID = "fetch-the-project"
 # The function keeps its imports and its names out of the chapter.
 _SOURCE = """\
-# Opened alone, as in Colab, this chapter needs the project's module and stored
-# results. This cell then fetches them, and installs the module with pip.
+# This chapter needs the project's module, scripts and stored results. This cell
+# fetches them, installs the module with pip, and moves to the chapter's folder.
 PROJECT = {address}  # The project's git address, or its folder.
 REVISION = {revision}
 
 
-def fetch_project(project):
+def fetch_project(project, place):
     import os
     import subprocess
     import sys
@@ -27,45 +23,41 @@ def fetch_project(project):
         if done.returncode:
             raise RuntimeError(f"{{' '.join(command)}} failed:\\n{{done.stderr}}")
 
-    if os.path.exists("{to_book}_ext/first_cell.py"):
-        return  # The chapter is in its place in the project.
-    if not project:
-        raise RuntimeError(
-            "This chapter needs the fmflcm project. Set PROJECT, above, to its "
-            "git address or its folder, and run this cell again."
-        )
-    folder = project if os.path.isdir(project) else f"fmflcm-{{REVISION[:7]}}"
-    if not os.path.isdir(folder):
-        run("git", "clone", project, folder)
-        run("git", "-C", folder, "checkout", REVISION)
-    wanted = f"{{os.path.abspath(folder)}}[chapters]"
-    run(sys.executable, "-m", "pip", "install", wanted)
-    os.chdir(os.path.join(folder, {place}))
+    root = os.path.abspath("../" * len(place.split("/")))
+    if not os.path.exists(os.path.join(root, "book", "_ext", "first_cell.py")):
+        if not project:
+            raise RuntimeError(
+                "This chapter needs the fmflcm project. Set PROJECT, above, to "
+                "its git address or its folder, and run this cell again."
+            )
+        clone = f"fmflcm-{{REVISION[:7]}}"
+        root = os.path.abspath(project if os.path.isdir(project) else clone)
+        if not os.path.isdir(root):
+            run("git", "clone", project, root)
+            run("git", "-C", root, "checkout", REVISION)
+        run(sys.executable, "-m", "pip", "install", f"{{root}}[chapters]")
+        os.chdir(os.path.join(root, place))
+    sys.path.append(root)  # The wheel lacks the scripts in book/analyses.
 
 
-fetch_project(PROJECT)\
+fetch_project(PROJECT, {place})\
 """
 
 
 def put_first_cell(
     notebook: nbformat.NotebookNode,
-    folder: str,
+    place: str,
     address: str = "",
     revision: str = "HEAD",
 ) -> None:
-    """Put today's version of the cell before all other code of a chapter in `folder`, which
-    is the book's own folder or one inside it."""
-    at_top = folder == "book"
+    """Put the cell before all other code of a chapter in the folder `place`, such as book/method."""
     source = _SOURCE.format(
         address=json.dumps(address),
         revision=json.dumps(revision),
-        to_book="" if at_top else "../",
-        place='"book"' if at_top else f'"book", "{folder}"',
+        place=json.dumps(place),
     )
-    cell = nbformat.v4.new_code_cell(
-        source, id=_ID, execution_count=1, metadata={"tags": ["remove-cell"]}
-    )
+    cell = nbformat.v4.new_code_cell(source, id=_ID)
     others = [old for old in notebook.cells if old.get("id") != _ID]
     kinds = [old.cell_type for old in others]
-    place = kinds.index("code") if "code" in kinds else len(kinds)
-    notebook.cells = [*others[:place], cell, *others[place:]]
+    first = kinds.index("code") if "code" in kinds else len(kinds)
+    notebook.cells = [*others[:first], cell, *others[first:]]

@@ -4,18 +4,19 @@ The project commits no address. GitHub Actions gives one in the environment, and
 elsewhere has neither button.
 """
 
+import json
 import os
-import re
+import posixpath
 from pathlib import Path
 
 import nbformat
 from first_cell import put_first_cell
+from plain_markdown import plain_markdown
 from sphinx.application import Sphinx
 from sphinx.config import Config
 
 # Colab opens only notebooks that are in a repository, so the workflow pushes the copies here.
 BRANCH = "notebooks"
-_GLUED_TEXT = "application/papermill.record/text/plain"
 
 
 def address() -> str:
@@ -36,31 +37,35 @@ def add_buttons(app: Sphinx, config: Config) -> None:
         )
 
 
-def fill_in_numbers(notebook: nbformat.NotebookNode) -> None:
-    """Replace the prose's references to glued text, which only Sphinx can read, by that text."""
-    glued = {
-        output.metadata.scrapbook.name: output.data[_GLUED_TEXT].strip("'\"")
-        for cell in notebook.cells
-        for output in cell.get("outputs", ())
-        if _GLUED_TEXT in output.get("data", ())
-    }
+def copy_of_chapter(source: Path, place: str) -> str:
+    """The text of a notebook that can be read and run alone."""
+    notebook = nbformat.read(source, as_version=4)
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
-            cell.source = re.sub(
-                r"\{glue:text\}`([^`]+)`",
-                lambda role: glued.get(role[1], role[0]),
-                cell.source,
-            )
+            cell.source = plain_markdown(cell.source, source)
+    revision = os.environ.get("GITHUB_SHA", "HEAD")
+    put_first_cell(notebook, place, address(), revision)
+    return nbformat.writes(notebook)
 
 
 def publish_copies(app: Sphinx, error: Exception | None) -> None:
-    """Make the chapters that the download and Colab buttons give fit to be opened alone."""
-    revision = os.environ.get("GITHUB_SHA", "HEAD")
-    for path in Path(app.outdir, "_sources").rglob("*.ipynb"):
-        notebook = nbformat.read(path, as_version=4)
-        put_first_cell(notebook, path.parent.name, address(), revision)
-        fill_in_numbers(notebook)
-        nbformat.write(notebook, path)
+    """Rewrite the files that the download and Colab buttons give."""
+    if error:
+        return
+    copies = Path(app.outdir, "_sources")
+    for name in app.env.found_docs:
+        source = Path(app.env.doc2path(name))
+        copy = copies / f"{name}{source.suffix}"
+        if source.suffix == ".ipynb":
+            text = copy_of_chapter(source, posixpath.dirname(name))
+            # A page that is opened from disk can load a script, but no other file. See book.js.
+            script = (
+                f"saveNotebook({json.dumps(copy.name)}, {json.dumps(text)});"
+            )
+            Path(f"{copy}.js").write_text(script, encoding="utf-8")
+        else:
+            text = plain_markdown(source.read_text(encoding="utf-8"), source)
+        copy.write_text(text, encoding="utf-8")
 
 
 def setup(app: Sphinx) -> dict[str, bool]:

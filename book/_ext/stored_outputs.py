@@ -1,4 +1,4 @@
-"""A Sphinx extension that puts a note on chapters which could not run for want of data."""
+"""A Sphinx extension that puts a note on chapters which could not run in full for want of data."""
 
 import json
 from collections.abc import Mapping
@@ -10,9 +10,9 @@ from sphinx.application import Sphinx
 
 NOTE = (
     "This chapter's numbers need every county file, and some or all of them were not available "
-    "when this copy of the book was built. So it shows the outputs stored from an earlier run. "
-    "The command 'fmflcm data --check' lists the files. To run the chapter, build the book online, "
-    "or set FMFLCM_DATA to a folder that holds them."
+    "when this copy of the book was built. So the cells that need them show the outputs of an "
+    "earlier run. The command 'fmflcm data --check' lists the files. To run the whole chapter, "
+    "build the book online, or set FMFLCM_DATA to a folder that holds them."
 )
 
 

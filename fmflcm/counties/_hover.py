@@ -17,7 +17,8 @@ _WIDTH = 1900
 def hover_map(labels: pd.Series, notes: pd.Series) -> str:
     """An HTML fragment with a map of clusters, on which a county can be pointed at or searched.
 
-    The search takes a name, a name and state ("Clarke, GA"), a state ("GA") or a FIPS code.
+    The search takes a name, a name and state ("Clarke County, Georgia" or "Clarke GA"), a state
+    or a FIPS code. It lists every match, with exact names first.
 
     Parameters
     ----------
@@ -25,11 +26,12 @@ def hover_map(labels: pd.Series, notes: pd.Series) -> str:
         Cluster numbers from 1, indexed by FIPS code.
     notes : Series
         The text to show for each county, on the same index. It should begin with its name.
+        A county that has no text shows its name.
     """
     shapes = outlines("county")
     places = pd.DataFrame({"cluster": labels, "row": np.arange(len(labels))})
     table = by_county(places, shapes.index)
-    texts = notes.reindex(labels.index)
+    texts = notes.reindex(labels.index).fillna("")
     west, south, east, north = shapes.total_bounds
     scale = _WIDTH / (east - west)
 

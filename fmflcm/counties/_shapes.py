@@ -19,6 +19,16 @@ _INSETS = {
     "15": ("ESRI:102007", 1.0, (-1_100_000, 200_000)),
 }
 _TOLERANCE_METRES = 1_500
+# The Census Bureau's codes for the kinds of area.
+_KINDS = {
+    "03": "City and Borough",
+    "04": "Borough",
+    "05": "Census Area",
+    "06": "County",
+    "12": "Municipality",
+    "15": "Parish",
+    "25": "city",
+}
 
 
 def county_shapes() -> Any:
@@ -87,7 +97,7 @@ def _arranged(path: str) -> pd.DataFrame:
 
 
 def county_names() -> pd.DataFrame:
-    """Each outline's short `name`, such as Clarke, and its `state` as a postal code."""
+    """Each outline's `name`, `kind`, `state` and `state_name`: Clarke, County, GA and Georgia."""
     paths = _shapefile("county"), _shapefile("state")
     import geopandas
 
@@ -96,7 +106,12 @@ def county_names() -> pd.DataFrame:
         for path in paths
     )
     return pd.DataFrame(
-        {"name": counties["NAME"], "state": counties["STATEFP"].map(states["STUSPS"])}
+        {
+            "name": counties["NAME"],
+            "kind": counties["LSAD"].map(_KINDS).fillna(""),
+            "state": counties["STATEFP"].map(states["STUSPS"]),
+            "state_name": counties["STATEFP"].map(states["NAME"]),
+        }
     )
 
 

@@ -151,6 +151,13 @@ def test_the_hover_map_ties_each_note_to_its_county_as_text():
     page = counties.hover_map(labels, notes)
     assert f'fill="{cluster_colour(1)}"><title>Autauga</title>' in page
     assert f'fill="{cluster_colour(2)}"><title>&lt;b&gt;Los Angeles&lt;/b&gt;</title>' in page
-    assert page.count("<title>No value") == len(counties.county_shapes()) - 2
+    assert page.count(". No value</title>") == len(counties.county_shapes()) - 2
     assert "http" not in page
-    assert 'data-place="13059|Clarke|GA"' in page
+    assert 'data-place="13059|Clarke|County|GA|Georgia"' in page
+
+
+def test_the_hover_map_names_the_areas_that_have_no_note():
+    page = counties.hover_map(pd.Series({"29510": 1}), pd.Series({"01001": "Autauga"}))
+    assert f'fill="{cluster_colour(1)}"><title>St. Louis city, MO. No value</title>' in page
+    assert "<title>Kusilvak Census Area, AK. No value</title>" in page
+    assert "<title>District of Columbia, DC. No value</title>" in page
