@@ -8,8 +8,8 @@ from fmflcm import AdaptiveFMFLCM, Backtest, FMFLCMWarning, InputError, Result
 from fmflcm._cli import main
 from fmflcm.extensions.forecasts.leaks import from_earlier_responses
 from fmflcm.simulation import simulate_membership
+from tests.extensions.forecasts.test_forecast import drifting, forecasts, rmse
 from tests.helpers import lattice, panel_of, quick
-from tests.results.test_forecast import drifting, forecasts, rmse
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
 MODEL = AdaptiveFMFLCM(1, between=True)

@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 from fmflcm import FMFLCMWarning, InputError, Panel, Result, read_table
 from fmflcm._cli import main
+from tests.extensions.forecasts.format_3.make_fits import FITS, HERE, SIGNED
 from tests.helpers import quick
-from tests.results.format_3.make_fits import FITS, HERE, SIGNED
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
 
@@ -201,7 +201,7 @@ def test_a_prediction_advises_only_the_options_that_it_has():
 
 
 def test_older_results_refuse_codes():
-    folder = Path(__file__).parents[1] / "release"
+    folder = Path(__file__).parents[2] / "release"
     for name, code in (("v1_dated", 202001), ("v2_adaptive", "Week 1")):
         result, new = Result.load(folder / f"{name}.fmflcm"), read_table(folder / f"{name}_new.csv")
         with pytest.raises(InputError, match="may be on another scale"):

@@ -15,7 +15,7 @@ from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("error::fmflcm.FMFLCMWarning", "ignore:Successive resid")
 
-CASES = Path(__file__).parents[1] / "reading" / "cases"
+CASES = Path(__file__).parents[1] / "io" / "cases"
 LONG, NAMED = (pd.read_csv(CASES / f"{name}.csv") for name in ("stubs_long", "named_visits"))
 VISITS = ["screening", "first_dose", "midpoint", "final"]
 ROLES = ["--subject=id", "--time=wave", "--response=bmi", "--clusters=1", "--lam=0"]

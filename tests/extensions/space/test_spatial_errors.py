@@ -19,7 +19,7 @@ from fmflcm.extensions.space.graph import Graph
 from fmflcm.simulation import simulate_spatial
 from tests.helpers import lattice, panel_of, search_of
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 COLUMNS, SIZE, STRENGTH = np.array([0, 1]), 2, 0.6
 
 

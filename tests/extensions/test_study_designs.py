@@ -10,8 +10,8 @@ from fmflcm import AdaptiveFMFLCM, FMFLCMWarning, InputError, Result, compare, o
 from fmflcm.follow_up import seen_at
 from fmflcm.report import charts
 from fmflcm.uniform_visits import rows_to_fit
+from tests.extensions.averages.test_averages import draw
 from tests.helpers import panel_of, quick
-from tests.results.test_averages import draw
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning", "error::RuntimeWarning")
 ESTIMATORS = [AdaptiveFMFLCM((1, 2)), quick((1, 2), errors="correlated")]

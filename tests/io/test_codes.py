@@ -14,7 +14,7 @@ from tests.helpers import quick
 
 pytestmark = pytest.mark.filterwarnings("error::fmflcm.FMFLCMWarning", "ignore:Successive resid")
 
-CASES = Path(__file__).parents[1] / "reading" / "cases"
+CASES = Path(__file__).parents[1] / "io" / "cases"
 LONG = pd.DataFrame({"id": np.arange(80) // 4, "t": [1, 2, 3, 4] * 20})
 LONG[["x", "y"]] = np.random.default_rng(0).normal(size=(80, 2)).round(2)
 

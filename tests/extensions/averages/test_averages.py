@@ -17,7 +17,7 @@ from fmflcm.report import average_notes as words
 from fmflcm.report import charts
 from tests.helpers import panel_of, quick
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 KEYS = ["covariate", "comparison"]
 
 

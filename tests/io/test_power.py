@@ -59,7 +59,7 @@ def test_a_power_keeps_its_digits_in_any_unit(unit, power):
 
 @pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
 def test_a_large_response_is_fitted_and_predicted_on_one_scale(tmp_path):
-    table = read_table(Path(__file__).parents[1] / "reading/cases/large_response.csv")
+    table = read_table(Path(__file__).parents[1] / "io/cases/large_response.csv")
     panel = Panel.from_frame(table, subject="firm", time="year", response="sales", power=-2)
     assert len(set(panel.y)) == 200
     quick(1, lam=0).fit(panel).save(tmp_path / "r")

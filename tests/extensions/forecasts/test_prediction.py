@@ -176,7 +176,7 @@ def test_a_code_that_is_used_again_for_other_data_is_pointed_out(between, ragged
 
 
 def test_a_file_without_the_means_takes_them_from_the_fitted_rows_or_warns():
-    folder = Path(__file__).parents[1] / "release"
+    folder = Path(__file__).parents[2] / "release"
     result = Result.load(folder / "v2_adaptive.fmflcm")
     frame = pd.read_csv(folder / "v2_adaptive_new.csv").query("subject < 1000")
     extra = frame.query("time == 0").assign(time=0.1, X2=9.0, y=np.nan)

@@ -9,7 +9,7 @@ from fmflcm import FMFLCM, AdaptiveFMFLCM, InputError, Result, compare, stabilit
 from fmflcm.simulation import simulate_realistic
 from tests.helpers import panel_of
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 TWO = AdaptiveFMFLCM((1, 2))
 
 

@@ -45,7 +45,7 @@ def test_own_slopes_are_one_population_and_were_clusters_without_rivals():
 
 
 def test_own_slopes_agree_with_a_mixed_model():
-    frame = pd.read_csv(Path(__file__).parents[1] / "reference" / "own_slopes.csv")
+    frame = pd.read_csv(Path(__file__).parents[2] / "reference" / "own_slopes.csv")
     panel = Panel.from_frame(frame, subject="id", time="year", response="y")
     ours = effects(AdaptiveFMFLCM(1).fit(panel)).loc["x"]
     peer = smf.mixedlm("y ~ x", frame, groups="id", re_formula="~x").fit(reml=False)

@@ -10,8 +10,8 @@ import pytest
 from fmflcm import AdaptiveFMFLCM, Panel, Result
 from fmflcm.extensions.averages import sandwich
 from fmflcm.extensions.averages.averages import average_effects, effects_by_time
+from tests.extensions.averages.test_averages import REFERENCE, draw, mean_of
 from tests.helpers import panel_of, quick
-from tests.results.test_averages import REFERENCE, draw, mean_of
 
 NUMBERS = ["estimate", "lower", "upper", "se", "df", "p"]
 

@@ -22,7 +22,7 @@ SQUARES = geopandas.GeoDataFrame(
 )
 MATRIX = pd.crosstab(TABLE["subject"], TABLE["neighbour"])
 ALL_PAIRS = MATRIX.stack().rename("weight").reset_index()
-CASES = Path(__file__).parents[1] / "reading" / "cases"
+CASES = Path(__file__).parents[2] / "io" / "cases"
 
 
 def panel(codes=CODES):

@@ -14,7 +14,7 @@ from fmflcm._cli import main
 from fmflcm.simulation import simulate_membership
 from tests.helpers import panel_of, quick
 
-REFERENCE = Path(__file__).parents[1] / "reference"
+REFERENCE = Path(__file__).parents[2] / "reference"
 X = [f"X{j}" for j in range(1, 7)]
 DATA = simulate_membership(n=150, p=6, log_odds=2, n_times=5, seed=1)
 FRAME = DATA.frame.assign(
