@@ -2,6 +2,9 @@
 
 The files directly in `fmflcm/` import no folder, and run when all the folders are deleted. But
 `FMFLCM`, `Panel` and `Result` also offer what the folders add. They reach it through `addition`.
+
+`with_members` lends a class the methods that a folder defines, and `lazy_names` does the same for a
+package's names. None of this is needed to follow the method.
 """
 
 from collections.abc import Callable
@@ -46,6 +49,7 @@ class _Added:
     def __get__(self, instance: object, owner: type) -> Any:
         module, _, holder = self._home.rpartition(".")
         purpose = f"{self._owner.__name__}.{self._name}"
+        # `vars` gives a property itself, or a class method before it is bound to its holder.
         member = vars(getattr(addition(module, purpose), holder))[self._name]
         setattr(self._owner, self._name, member)
         return member.__get__(instance, owner)
@@ -66,7 +70,11 @@ def with_members(homes: dict[str, list[str]]) -> Callable[[C], C]:
 def lazy_names(
     package: str, homes: dict[str, list[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]], list[str]]:
-    """A package's `__getattr__`, `__dir__` and `__all__`, given each module's public names."""
+    """A package's `__getattr__`, `__dir__` and `__all__`, given each module's public names.
+
+    Python calls a module's `__getattr__` for a name that it lacks. So `import fmflcm` loads almost
+    nothing, and `fmflcm.Panel` imports `panel.py` when it is first used.
+    """
     home_of = {name: module for module, names in homes.items() for name in names}
 
     def find(name: str) -> Any:

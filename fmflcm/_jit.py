@@ -1,4 +1,8 @@
-"""Compiling with Numba, into a cache wherever one can be written."""
+"""Compiling with Numba, into a cache wherever one can be written.
+
+The innermost loops of the descent and the imputation would be slow in Python. Numba turns each into
+machine code on its first call. That takes seconds, so the code is kept on disk for the next time.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +17,7 @@ class _Cache(FunctionCache):
     """Numba's own cache raises if a crash or a full disk has damaged it. This one is rebuilt."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """The compiled code for the argument types `sig`, or None to have it compiled anew."""
         try:
             # Numba would first import all of its compiler, which takes longer than a small fit.
             # Code from the cache needs only the runtime that allocates its arrays.
@@ -24,6 +29,7 @@ class _Cache(FunctionCache):
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
+        """Keep the compiled code if the disk allows. A fit does not depend on it."""
         with suppress(Exception):
             super().save_overload(sig, data)
 

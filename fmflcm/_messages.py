@@ -1,4 +1,8 @@
-"""The errors and the warning that users may catch, and helpers for wording them."""
+"""The errors and the warning that users may catch, and helpers for wording them.
+
+The method itself is not here. The helpers make every message count, list and name things alike, and
+spell an option for both Python and the command line.
+"""
 
 import difflib
 import sys
@@ -8,6 +12,14 @@ from importlib.util import find_spec
 from numbers import Integral
 from pathlib import Path
 from typing import Any
+
+# Limits that catch a slip of the keyboard. Ten thousand repeats of a whole fit take hours at best,
+# and no p-value or band is improved by more. A bootstrap replicate costs far less than a fit.
+MOST_FITS, MOST_REPLICATES = 10_000, 100_000
+_OTHER_HEADER = "If a file has its names on another line, give that with header=... (--header)."
+
+
+# 1. What users may catch
 
 
 class InputError(ValueError):
@@ -22,13 +34,7 @@ class FMFLCMWarning(UserWarning):
     """The work went on, but something deserves a look."""
 
 
-# Finding columns by name, and listing things in messages.
-
-
-_OTHER_HEADER = "If a file has its names on another line, give that with header=... (--header)."
-# Limits that catch a slip of the keyboard. Ten thousand repeats of a whole fit take hours at best,
-# and no p-value or band is improved by more. A bootstrap replicate costs far less than a fit.
-MOST_FITS, MOST_REPLICATES = 10_000, 100_000
+# 2. Wording
 
 
 def listed(items: Iterable[object], limit: int = 8, *, quote: bool = True) -> str:
@@ -48,6 +54,19 @@ def option(name: str, value: str | None = None) -> str:
     return f"{name}={value or '...'} (--{name.replace('_', '-')})"
 
 
+def install_advice(extra: str) -> str:
+    """How to add an extra. The package is in no registry, so it is installed from its folder."""
+    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
+    # An environment that uv made has no pip.
+    pip = f"{python} -m pip install" if find_spec("pip") else f"uv pip install --python {python}"
+    # Run from the project's folder itself, it must stay so, or edits would no longer take effect.
+    editable = "-e " * (Path(__file__).parents[1] / "pyproject.toml").exists()
+    return f'In the folder that you installed fmflcm from, run: {pip} {editable}".[{extra}]"'
+
+
+# 3. Checking arguments, and finding columns by name
+
+
 def check_count(count: object, name: str, least: int, most: int = MOST_FITS) -> None:
     """Refuse a number of repeats that is not whole, or is too small or absurdly large."""
     if not isinstance(count, Integral) or not least <= int(count) <= most:
@@ -57,18 +76,9 @@ def check_count(count: object, name: str, least: int, most: int = MOST_FITS) -> 
 
 
 def check_seed(seed: object) -> None:
+    """Refuse a seed that NumPy's generator cannot take."""
     if not isinstance(seed, Integral) or int(seed) < 0:
         raise InputError(f"{option('seed')} must be a whole number of at least 0, not {seed}.")
-
-
-def install_advice(extra: str) -> str:
-    """How to add an extra. The package is in no registry, so it is installed from its folder."""
-    python = f'"{sys.executable}"' if " " in sys.executable else sys.executable
-    # An environment that uv made has no pip.
-    pip = f"{python} -m pip install" if find_spec("pip") else f"uv pip install --python {python}"
-    # Run from the project's folder itself, it must stay so, or edits would no longer take effect.
-    editable = "-e " * (Path(__file__).parents[1] / "pyproject.toml").exists()
-    return f'In the folder that you installed fmflcm from, run: {pip} {editable}".[{extra}]"'
 
 
 def as_list(names: Any) -> list[Any]:
@@ -84,7 +94,11 @@ def folded(name: object) -> str:
 
 
 def find_name(name: object, names: list[Any], argument: str, kind: str = "column") -> Any:
-    """The one of `names` that `name` means: itself, or else the same but for case and spaces."""
+    """The one of `names` that `name` means: itself, or else the same but for case and spaces.
+
+    If there is none, or more than one, the error names the `argument` in which the user gave it,
+    and suggests near spellings. `kind` is what the message calls the names.
+    """
     matches = [name] * names.count(name) or [n for n in names if folded(n) == folded(name)]
     if len(matches) == 1:
         return matches[0]

@@ -1,4 +1,9 @@
-"""The machine's resources: worker processes with a progress bar, and free memory."""
+"""The machine's resources: worker processes with a progress bar, and free memory.
+
+Starts and bootstrap replicates do not depend on each other, so `each` shares them among workers.
+`free_memory` lets a job that is too large be refused before the system kills it. Those two are the
+places to start reading, and neither changes an estimate.
+"""
 
 import os
 import sys
@@ -18,7 +23,18 @@ from fmflcm._messages import InputError
 T = TypeVar("T")
 # More cores than one machine has. Each worker takes some 100 MB, so a slip would exhaust memory.
 _MOST_WORKERS = 1024
+# Seconds before a progress bar appears, so that a quick fit prints nothing.
 _PROGRESS_DELAY = 2
+_ROOT = Path("/")
+# For control groups of versions 2 and 1: the folder, the limit, the use, and the part of the use
+# that is a cache of files, which the system gives back.
+_GROUPS = {
+    "": ("", "memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+# 1. Progress
 
 
 def quiet() -> bool:
@@ -35,25 +51,72 @@ def with_progress(items: Iterable[T], label: str | None, total: int | None = Non
     return iter(tqdm(items, label, total, leave=False, delay=_PROGRESS_DELAY))
 
 
+# 2. Workers
+
+
+def each(
+    function: Callable[..., T],
+    tasks: Sequence[tuple],
+    n_jobs: int | None,
+    label: str | None,
+    *,
+    ordered: bool = True,
+) -> Iterator[T]:
+    """`function(*task)` for each task. Progress shows under `label` after two seconds.
+
+    The results come in the tasks' order, or as they are finished if not `ordered`. With more than
+    one worker, the function and its arguments are pickled and sent to other processes.
+    """
+    if n_jobs is not None and (n_jobs == 0 or n_jobs > _MOST_WORKERS):
+        raise InputError(
+            f"n_jobs (--jobs) cannot be {n_jobs:,}. Give a number of workers up to "
+            f"{_MOST_WORKERS:,}, or -1 for all cores."
+        )
+    if len(tasks) < 2 or _one_worker(n_jobs):
+        results = (on_one_thread(function, *task) for task in tasks)
+    else:
+        from joblib import Parallel, delayed
+
+        return_as = "generator" if ordered else "generator_unordered"
+        pool = Parallel(n_jobs, return_as=return_as, **_worker_options())
+        results = pool(delayed(on_one_thread)(function, *task) for task in tasks)
+    return with_progress(results, label, len(tasks))
+
+
+def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+    """Call `function` with the linear algebra library (BLAS) held to one thread.
+
+    Its threads would fight with the workers, and their number would change the last digits.
+    """
+    with _thread_pools().limit(limits=1):
+        return function(*arguments)
+
+
 @cache
 def _thread_pools() -> ThreadpoolController:
+    """The controller of the linear algebra libraries' threads. It is slow to make."""
     import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found.)
 
     return ThreadpoolController()
 
 
-def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
-    """BLAS threads fight with workers, and their number would change the last digits."""
-    with _thread_pools().limit(limits=1):
-        return function(*arguments)
-
-
 def _one_worker(n_jobs: int | None) -> bool:
+    """Whether the work stays in this process. If `n_jobs` is None, joblib's settings decide."""
     if n_jobs in (None, 1) and "joblib" not in sys.modules:
         return True  # Nobody has configured joblib, so a small fit need not wait for it.
     from joblib import effective_n_jobs
 
     return effective_n_jobs(n_jobs) == 1
+
+
+def _worker_options() -> dict[str, Any]:
+    """Options for joblib's local workers. Those of a cluster are not ours to end."""
+    from joblib.parallel import LokyBackend, get_active_backend
+
+    backend, _ = get_active_backend()
+    if not isinstance(backend, LokyBackend) or "initializer" in backend.backend_kwargs:
+        return {}
+    return {"initializer": _end_with, "initargs": (os.getpid(),)}
 
 
 def _end_with(parent_id: int) -> None:
@@ -71,51 +134,7 @@ def _end_with(parent_id: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _worker_options() -> dict[str, Any]:
-    """Options for joblib's local workers. Those of a cluster are not ours to end."""
-    from joblib.parallel import LokyBackend, get_active_backend
-
-    backend, _ = get_active_backend()
-    if not isinstance(backend, LokyBackend) or "initializer" in backend.backend_kwargs:
-        return {}
-    return {"initializer": _end_with, "initargs": (os.getpid(),)}
-
-
-def each(
-    function: Callable[..., T],
-    tasks: Sequence[tuple],
-    n_jobs: int | None,
-    label: str | None,
-    *,
-    ordered: bool = True,
-) -> Iterator[T]:
-    """`function(*task)` for each task. Progress shows under `label` after two seconds."""
-    if n_jobs is not None and (n_jobs == 0 or n_jobs > _MOST_WORKERS):
-        raise InputError(
-            f"n_jobs (--jobs) cannot be {n_jobs:,}. Give a number of workers up to "
-            f"{_MOST_WORKERS:,}, or -1 for all cores."
-        )
-    if len(tasks) < 2 or _one_worker(n_jobs):
-        results = (on_one_thread(function, *task) for task in tasks)
-    else:
-        from joblib import Parallel, delayed
-
-        return_as = "generator" if ordered else "generator_unordered"
-        pool = Parallel(n_jobs, return_as=return_as, **_worker_options())
-        results = pool(delayed(on_one_thread)(function, *task) for task in tasks)
-    return with_progress(results, label, len(tasks))
-
-
-# How much memory this process may still take.
-
-
-_ROOT = Path("/")
-# For control groups of versions 2 and 1: the folder, the limit, the use, and the part of the use
-# that is a cache of files, which the system gives back.
-_GROUPS = {
-    "": ("", "memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
-}
+# 3. Memory
 
 
 def free_memory() -> int:
@@ -124,6 +143,7 @@ def free_memory() -> int:
 
 
 def _under_groups() -> Iterator[int]:
+    """The bytes left in each Linux control group, which is how containers and jobs are limited."""
     try:
         groups = (_ROOT / "proc/self/cgroup").read_text("utf-8").splitlines()
     except OSError:
@@ -144,6 +164,7 @@ def _under_groups() -> Iterator[int]:
 
 
 def _under_ulimit() -> Iterator[int]:
+    """The bytes left under this process's own limits on its address space and its data."""
     if sys.platform != "linux":  # macOS does not enforce these limits, and Windows lacks them.
         return
     process = psutil.Process()

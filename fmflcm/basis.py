@@ -1,4 +1,9 @@
-"""The spline space in which the coefficient curves live."""
+"""The spline space in which the coefficient curves live.
+
+Each curve is β(t) = Σ_l b_l ψ_l(t), the paper's (13), so that fitting a curve means fitting L
+numbers. A fit calls `choose_knots` and builds one `SplineBasis`, which all its curves share. Start
+reading at that class's docstring. `plain.py` spans the same splines with another basis.
+"""
 
 import numpy as np
 
@@ -92,6 +97,8 @@ def _cardinal_cubics(knots: np.ndarray) -> np.ndarray:
     """
     values, gaps = np.eye(len(knots)), np.diff(knots)[:, None]
     chords = np.diff(values, axis=0) / gaps
+    # With gaps h and second derivatives m, the slope is continuous at inner knot i if h_{i−1}
+    # m_{i−1} + 2 (h_{i−1} + h_i) m_i + h_i m_{i+1} is six times the change in the chords' slopes.
     equations = gaps[:-1] * values[:-2] + gaps[1:] * values[2:]
     equations += 2 * (gaps[:-1] + gaps[1:]) * values[1:-1]
     bends = np.zeros(values.shape)
@@ -99,6 +106,7 @@ def _cardinal_cubics(knots: np.ndarray) -> np.ndarray:
 
     slopes = chords - gaps * (2 * bends[:-1] + bends[1:]) / 6
     inner = np.stack([values[:-1], slopes, bends[:-1] / 2, np.diff(bends, axis=0) / (6 * gaps)], 1)
+    # Beyond the outer knots, a natural spline is the line that continues its value and slope.
     before, after = np.zeros((2, 1, 4, len(knots)))
     before[0, :2] = values[0], slopes[0]
     after[0, :2] = values[-1], chords[-1] + gaps[-1] * bends[-2] / 6

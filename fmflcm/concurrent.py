@@ -5,6 +5,10 @@ regression at each time. Its cross-products are most of the cost of a large fit.
 the columns in use where they lie, which spares NumPy's copies, and they change no result beyond
 rounding. With times of their own, the same loops run over each interval between the knots. Errors
 that are correlated are left to their own model.
+
+`m_step.py` calls `quadratic` before it solves for the curves, and `residuals` and `project` after.
+Start reading at `quadratic`. The rest is for speed, and `weighted_loss` in `plain.py` does the same
+job in four lines. The shapes are those of `design.py`.
 """
 
 import numpy as np
@@ -14,11 +18,16 @@ from fmflcm.design import Design
 from fmflcm.errors import Errors, Independent
 from fmflcm.loss import Quadratic, from_gram
 
+# 1. What the M-step calls
+
 
 def quadratic(errors: Errors, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
     """The loss on `columns` and the first `size` basis functions, for `weights` (K, n).
 
     It is ½ Σ_k Σ_i (w_ik / σ_k²) RSS_ik: minus the paper's Q function (8), but for a constant.
+
+    `weights` are w, the posterior times the subject's own weight, and RSS_ik is the sum of subject
+    i's squared residuals in cluster k. So every subject takes part in every cluster's regression.
     """
     design = errors.design
     if not isinstance(errors, Independent):
@@ -27,6 +36,7 @@ def quadratic(errors: Errors, columns: np.ndarray, weights: np.ndarray, size: in
     total = precision @ np.einsum("sn,sn->n", design.y, design.y)
     if not design.on_grid:
         return from_gram(*_by_interval(design, columns, precision, size), total)
+    # On a grid, X′WX and X′Wy at each time are all that the solver needs.
     cross, rhs = cross_products(read_only(design.x), columns, read_only(design.y), precision)
     return Quadratic(cross[:, :, :, None], rhs, total, design.psi[:, :size])
 
@@ -57,13 +67,17 @@ def _by_interval(
     products = np.zeros((len(cubics), 7, size, size))
     for d in range(4):
         products[:, d : d + 4] += cubics[:, d, None, :, None] * cubics[:, :, None]
+    # Each moment times its coefficient in ψ_l ψ_m, added over the intervals and the powers.
     gram = np.tensordot(moments, products, ((1, 2), (0, 1))).transpose(0, 3, 1, 4, 2)
     rhs = np.tensordot(with_response[:, :, :4], cubics, ((1, 2), (0, 1))).mT
     return gram.reshape(n_clusters, size * n_columns, -1), rhs
 
 
 def residuals(design: Design, columns: np.ndarray, coef: np.ndarray) -> np.ndarray:
-    """The response less each cluster's mean, (S, K, n), for `coef` (K, A, L)."""
+    """The response less each cluster's mean, (S, K, n), for `coef` (K, A, L).
+
+    This is `Design.residuals`, compiled for a grid.
+    """
     if not design.on_grid:
         return design.residuals(columns, coef)
     curves = coef @ design.psi[:, : coef.shape[2]].T
@@ -76,6 +90,9 @@ def project(design: Design, score: np.ndarray, size: int) -> np.ndarray:
         return design.project(design.x, score, size)
     # One product for all clusters reads the covariates once, and they are too many for the cache.
     return design.psi[:, :size].T @ (score @ design.x.mT).swapaxes(0, 1)
+
+
+# 2. The compiled loops
 
 
 def read_only(array: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The compiled core: block descent on a quadratic loss with a group SCAD and a ridge penalty.
+"""Compiled block descent on a quadratic loss with a group SCAD and a ridge penalty.
 
 `state` is one flat vector of the blocks' coordinates z (A, M, L), the curves at the nodes and the
 negative gradient there (both (M, U, A)). The three are linear in each other, so they can be
@@ -6,6 +6,11 @@ extrapolated together. There are A blocks (covariates), M regressions (clusters)
 and U nodes, as in `Quadratic`. The book's chapter on REM derives the block update, and
 `fmflcm.plain` has the same descent in a few lines of NumPy. It is the group descent of Breheny and
 Huang (2015), but without their orthonormalising, which would cancel the roughness weight r.
+
+This is the innermost loop of a fit, and only `solver.py` runs it. Start reading at `_solve_block`,
+which updates one block. `_sweep` does that for every block, `descend` repeats sweeps until nothing
+moves, and `walk` repeats descents as λ falls. Numba compiles them, which is why they are written as
+plain loops over flat arrays.
 """
 
 from typing import Any, NamedTuple
@@ -27,6 +32,7 @@ _LEAST_GAIN = 0.1
 # A guard. A descent that reaches it is reported as not converged.
 _MAX_SWEEPS = 3000
 
+# These flags let the compiler reorder sums, and so use the processor's vector instructions.
 kernel = compiled(fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
 
 
@@ -35,6 +41,9 @@ class Problem(NamedTuple):
 
     `maps` (A, M, L, U) takes z to the nodes. `curvature` and `ridge` (A, M, L) are the eigenvalues
     of the loss and of the ridge part. The first `n_unpenalised` blocks have no SCAD part.
+
+    `cross` (M, A, U, ·) and `rhs` (M · U · A,) are those of the `Quadratic`, with their last axes
+    flattened. `ridge` is 1 everywhere but in an intercept, which pays for its roughness alone.
     """
 
     cross: np.ndarray
@@ -56,9 +65,16 @@ class Criterion(NamedTuple):
     per_block: float
 
 
+# 1. SCAD
+
+
 @kernel
 def scad(norm: float, lam: float, gamma: float) -> float:
-    """The SCAD penalty of Fan and Li (2001); an infinite `gamma` makes it the lasso."""
+    """The SCAD penalty P(a; λ) of Fan and Li (2001), for a block whose `norm` is a.
+
+    It is λa up to a = λ, then (2γλa − a² − λ²) / {2 (γ − 1)}, and (γ + 1) λ² / 2 from a = γλ. An
+    infinite `gamma` makes it the lasso.
+    """
     if norm <= lam or gamma == np.inf:
         return lam * norm
     if norm < gamma * lam:
@@ -72,6 +88,9 @@ def scad_slope(norm: float, lam: float, gamma: float) -> float:
     if norm <= lam or gamma == np.inf:
         return lam
     return max(gamma * lam - norm, 0.0) / (gamma - 1)
+
+
+# 2. Updating the blocks
 
 
 @kernel
@@ -89,8 +108,12 @@ def _solve_block(target: np.ndarray, diagonal: np.ndarray, slope: float, norm: f
 
     The minimiser is zero if ‖target‖ ≤ slope. Otherwise its norm a solves
     Σ (target / (diagonal · a + slope))² = 1, and `norm` is a first guess at a.
+
+    This is the paper's (14). In the book's symbols `target` is q, `diagonal` is d + κ, and `slope`
+    is τ. Both vectors have the length M · L.
     """
     n = len(target)
+    # With no SCAD part, or on its flat stretch, this is a ridge regression.
     if slope == 0:
         for i in range(n):
             target[i] /= diagonal[i]
@@ -112,6 +135,7 @@ def _solve_block(target: np.ndarray, diagonal: np.ndarray, slope: float, norm: f
             if abs(step) <= 1e-4 * norm:
                 break
     for i in range(n):
+        # z = q / (d + κ + τ / a), written so that a = 0 gives zero.
         target[i] *= norm / (diagonal[i] * norm + slope)
 
 
@@ -123,6 +147,12 @@ def _sweep(
 
     For each block, `target` is its cross-product with the partial residuals, and `diagonal` its
     curvature with the ridge part's. After the update the gradient of all blocks is corrected.
+
+    The residuals themselves are never formed. Their cross-products with the covariates are the
+    negative gradient, which `state` keeps up to date, so a sweep does not touch the subjects. In
+    `state`, block j begins at j · width. Its value at node u of regression m is at values_at + m ·
+    span + u · A + j, and its gradient is as far beyond gradient_at. `work` is scratch space, which
+    saves allocating arrays in the loop.
     """
     cross, maps, curvature, ridge = problem.cross, problem.maps, problem.curvature, problem.ridge
     rho, gamma = problem.rho, problem.gamma
@@ -164,6 +194,7 @@ def _sweep(
             step = target[i] - state[block + i]
             state[block + i] = target[i]
             target[i] = step
+            # A move is weighted by its curvature, and so measures the change in the fit.
             moved += diagonal[i] * step * step
         if moved == 0:
             continue
@@ -179,6 +210,9 @@ def _sweep(
                 for i in range(n_coupled):
                     state[first + i] -= cross[m, j, u, i] * step
     return np.sqrt(largest)
+
+
+# 3. Descending at one λ
 
 
 @kernel
@@ -209,6 +243,7 @@ def measure(problem: Problem, state: np.ndarray, lam: float) -> tuple[float, flo
             shrink = rho * scad_slope(norm, lam, gamma) / norm
         for m in range(n_regressions):
             for a in range(n_basis):
+                # The ridge part is this weight times z², so its curvature κ is twice the weight.
                 weight = (1 - rho) * lam * ridge[j, m, a]
                 penalty += weight * state[j * width + m * n_basis + a] ** 2
                 df += curvature[j, m, a] / (curvature[j, m, a] + 2 * weight + shrink)
@@ -249,6 +284,7 @@ def _extrapolate(history: np.ndarray, length: int) -> None:
 
 @kernel
 def _copy(source: np.ndarray, target: np.ndarray) -> None:
+    """Copy `source` into `target`."""
     # Slice assignment would take Numba seconds to compile.
     for i in range(len(source)):
         target[i] = source[i]
@@ -258,7 +294,8 @@ def _copy(source: np.ndarray, target: np.ndarray) -> None:
 def descend(problem: Problem, state: np.ndarray, lam: float, tol: float) -> bool:
     """Descend in place until no block moves by `tol`. Returns whether that was reached.
 
-    Most sweeps visit only the blocks that are in the model, but the last must visit all.
+    Most sweeps visit only the blocks that are in the model, but the last must visit all. Where
+    covariates are correlated the sweeps zigzag, so every few of them are extrapolated.
     """
     history = np.empty((_MEMORY + 1, len(state)))
     work = np.empty((3, problem.rhs.size + problem.curvature.size))
@@ -268,6 +305,7 @@ def descend(problem: Problem, state: np.ndarray, lam: float, tol: float) -> bool
         settled = _sweep(problem, state, work, lam, all_blocks) <= tol
         if settled and all_blocks:
             return True
+        # Once the model's own blocks have settled, a full sweep asks whether another should enter.
         all_blocks = settled
         _copy(state, history[stored])
         stored += 1
@@ -280,6 +318,9 @@ def descend(problem: Problem, state: np.ndarray, lam: float, tol: float) -> bool
             all_blocks = True
         stored %= _MEMORY + 1
     return False
+
+
+# 4. The path of λ
 
 
 @kernel
@@ -295,6 +336,10 @@ def walk(
 
     The choice minimises `criterion`. If `enough` is positive the walk instead ends at the first λ
     with that many blocks in the model, or at the last.
+
+    A *warm start* begins each descent at the solution for the λ before, which is near. The path
+    falls from a λ at which every block is out, so blocks enter a few at a time. Each λ is solved to
+    its own entry of `tolerances`.
     """
     total, count, per_df, per_block = criterion
     selectable = problem.maps.shape[0] - problem.n_unpenalised
@@ -306,6 +351,7 @@ def walk(
         # Near saturation log(RSS) falls without bound, and BIC means nothing.
         if enough == 0 and step > 0 and df > count / 2:
             break
+        # RSS is the total plus twice the loss, which was measured from its value at zero.
         score = count * np.log(max(total + 2 * loss, 1e-12 * total)) + per_df * df
         score += per_block * blocks
         if score < lowest - _LEAST_GAIN or enough > 0:

@@ -1,7 +1,12 @@
-"""What an error model is.
+"""The error model: how a subject's responses scatter about its cluster's mean.
 
-Residuals have shape (S, K, n), and `weights` (K, n) is the posterior ω times the subject's own
-weight. The loss is minus the Q function, as a function of the curves alone.
+The EM loop asks it for the densities of the E-step, and for the update of the variances. The M-step
+for the curves asks it for the slope and the curvature of the loss, which is minus the Q function as
+a function of the curves alone. `Errors` lists these duties, so that other models can be plugged in.
+Start reading at `Independent`, which is the paper's model, and gives each a formula.
+
+Residuals e have the shape (S, K, n), and are zero where a subject was not seen. `weights` w (K, n)
+is the posterior ω times the subject's own weight. Subject i has S_i rows.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +17,13 @@ import numpy as np
 
 from fmflcm.design import Design
 from fmflcm.loss import Quadratic, from_gram
+
+# Longer records are cut into this many periods to estimate a design effect. Shorter ones count
+# every observation in full, as the paper does.
+_PERIODS = 12
+
+
+# 1. What an error model must supply
 
 
 class Predictive(NamedTuple):
@@ -61,9 +73,12 @@ class Errors(ABC):
     def curvature(self, weights: np.ndarray) -> np.ndarray:
         """Each cluster's curvature along a constant curve, averaged over the columns."""
 
+    # The rest have defaults, which a model overrides only if it needs to.
+
     def quadratic(self, columns: np.ndarray, weights: np.ndarray, size: int) -> Quadratic:
-        """The whole loss, as the paper's solver takes it."""
+        """The whole loss on `columns`, as the solver takes it, from `gram` and `score`."""
         design = self.design
+        # Where all the curves are zero, the residuals are the responses themselves.
         response = self.score(np.repeat(design.y[:, None], self.n_clusters, axis=1), weights)
         rhs = design.project(design.x.take(columns, axis=1), response, size)
         total = np.einsum("skn,sn->k", response, design.y)
@@ -102,16 +117,15 @@ class Errors(ABC):
         return weights @ self.design.counts
 
 
-# The paper's working model: errors independent in time, with a variance per cluster.
-
-
-# Longer records are cut into this many periods to estimate a design effect. Shorter ones count
-# every observation in full, as the paper does.
-_PERIODS = 12
+# 2. The paper's model
 
 
 class Independent(Errors):
-    """Independent errors, whose `parameters` (K, 1) are the variances σ_k²."""
+    """Errors that are Gaussian and independent in time. `parameters` (K, 1) holds the σ_k².
+
+    The loss is then ½ Σ_k Σ_i w_ik RSS_ik / σ_k², where RSS_ik = Σ_s e_isk². The variances start at
+    1, which is that of the standardised response.
+    """
 
     def __init__(self, design: Design, n_clusters: int, parameters: np.ndarray | None) -> None:
         self.design, self.n_clusters = design, n_clusters
@@ -119,24 +133,30 @@ class Independent(Errors):
 
     @property
     def variances(self) -> np.ndarray:
+        """The σ_k²: (K,)."""
         return self.parameters[:, 0]
 
     def score(self, residuals: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """w_ik e_isk / σ_k², as (S, K, n)."""
         return residuals / self.parameters * weights
 
     def log_density(self, residuals: np.ndarray) -> np.ndarray:
+        """log f_ik = −½ {RSS_ik / σ_k² + S_i log(2π σ_k²)}, as (K, n), for the paper's (7)."""
         squares = np.einsum("skn,skn->kn", residuals, residuals) / self.variances[:, None]
         return -0.5 * (squares + np.log(2 * np.pi * self.variances)[:, None] * self.design.counts)
 
     def update(self, residuals: np.ndarray, weights: np.ndarray) -> "Independent":
+        """σ_k² = Σ_i w_ik RSS_ik / Σ_i w_ik S_i, which is the paper's (12)."""
         squares = np.einsum("skn,skn,kn->k", residuals, residuals, weights)
         variances = squares / (weights @ self.design.counts)
         return Independent(self.design, self.n_clusters, variances[:, None])
 
     def predictive(self, residuals: np.ndarray) -> Predictive:
+        """Past errors say nothing of a new one, so it is N(0, σ_k²): a t with infinite df."""
         return Predictive(np.zeros(1), self.parameters, np.full(1, np.inf))
 
     def curvature(self, weights: np.ndarray) -> np.ndarray:
+        """The book's c_k = Σ_i w_ik Σ_s m_is / σ_k², where m_is is a row's mean of x²: (K,)."""
         return weights @ self.design.mean_square / self.variances
 
     def effective_count(
@@ -152,10 +172,12 @@ class Independent(Errors):
         if n_slots <= _PERIODS:
             return counts
         residuals = self.design.residuals(columns, coef)
+        # Independent residuals would give `together` about equal to `alone`.
         sums = np.add.reduceat(residuals, np.arange(_PERIODS) * n_slots // _PERIODS)
         alone, together = (np.einsum("skn,skn,kn->k", r, r, weights) for r in (residuals, sums))
         return counts / np.maximum(together / np.maximum(alone, 1e-300), 1)
 
     def gram(self, columns: np.ndarray, weights: np.ndarray, size: int) -> np.ndarray:
+        """Σ_i Σ_s w_ik h_is h_is′ / σ_k², where h_is holds a row's regressors ψ_l x_j."""
         x = self.design.x.take(columns, axis=1)
         return self.design.gram(x, weights / self.parameters, size)

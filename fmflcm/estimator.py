@@ -1,4 +1,16 @@
-"""What the two estimators share: their common options, and the course of a fit."""
+"""The estimator that users call: its options, and the course of a fit.
+
+Start reading at `Estimator._fit`, which is the paper's method from end to end. It passes through
+the other files in this order:
+
+1. `design.py` standardises the panel, and `basis.py` makes the splines.
+2. `search.py` makes many runs of the EM loop in `em.py`, whose curves come from `m_step.py`.
+3. `fitted.py` takes the run of least BIC back to the data's own units.
+4. `diagnostics.py` looks for reasons to doubt it.
+
+`Estimator.fit` checks the input before that, and wraps the outcome in a `Result` after it.
+`FMFLCM`, at the bottom, adds the options of the penalty and documents them all.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -40,8 +52,14 @@ from fmflcm.uniform_visits import rows_to_fit
 _SPATIAL = ("errors", "membership")
 
 
+# 1. The course of a fit, which the adaptive estimator shares
+
+
 class Running(NamedTuple):
-    """How a search is run. Only the `seed` can change what it finds."""
+    """How a search is run. Only the `seed` can change what it finds.
+
+    `n_jobs` is the number of worker processes, and `progress` asks for a progress bar.
+    """
 
     seed: int
     n_jobs: int | None = 1
@@ -79,6 +97,7 @@ class Estimator:
     tol: float = 1e-5
 
     def __post_init__(self) -> None:
+        """Check the options, and put each into one form, so that a mistake shows before any fit."""
         self._settle("n_clusters", Integral, 1, several=True)
         self._settle("n_starts", Integral, 1, MOST_FITS)
         for name, least in (("max_knots", 2), ("max_iter", 1)):
@@ -144,6 +163,8 @@ class Estimator:
             covariates = addition("extensions.membership.subject_covariates", "membership=")
             covariates.check_membership(panel, as_list(self.membership))
         warn_if_slow(options := self._typed_options(), panel)
+        # Leaving out uniform visits may lose subjects, so the panel is checked again, and the
+        # user's starting labels are cut down to those who remain.
         rows, left_out = rows_to_fit(panel)
         check_panel(rows, max(counts))
         places = panel.subjects.get_indexer(rows.subjects)
@@ -155,6 +176,7 @@ class Estimator:
         else:
             fitted = on_one_thread(self._fit, rows, running, start)
         result = Result(fitted.without(left_out).keeping(panel), panel)
+        # The panel's own notes were raised when it was built.
         for message in result.warnings[len(panel.notes) :]:
             warnings.warn(message, FMFLCMWarning, stacklevel=2)
         return result
@@ -167,6 +189,7 @@ class Estimator:
         run, design = choose(found).best, search.design
         assert run.state
 
+        # One more E-step, in the data's own units, gives the posterior and the means to report.
         estimate = Estimate.of(run, design, panel.covariates)
         options = self._options() | {"seed": running.seed}
         applied = estimate.apply(panel)
@@ -176,9 +199,11 @@ class Estimator:
         return replace(fitted, warnings=(*panel.notes, *cautions))
 
     def _options(self) -> dict[str, Any]:
+        """The options by name, as a result keeps them. The neighbours are data, and not kept."""
         return {f.name: getattr(self, f.name) for f in fields(self) if f.name != "neighbours"}
 
     def _typed_options(self) -> Options:
+        """The same options, in the form that the rest of the module reads."""
         return Options.of(self._method, self._options())
 
     def _notes(self) -> list[str]:
@@ -191,12 +216,17 @@ class Estimator:
         return paper_search(paper_mixture(options, panel), options, panel)
 
     def _set(self, name: str, value: object) -> None:
+        """Store an option's checked form, which a frozen dataclass would otherwise forbid."""
         object.__setattr__(self, name, value)
 
     def _settle(
         self, name: str, kind: type, low: float, high: float = np.inf, *, several: bool = False
     ) -> None:
-        """Check a numeric option, and make it a plain number or a tuple of them."""
+        """Check a numeric option, and make it a plain number or a tuple of them.
+
+        Each value must be of the `kind`, and from `low` to `high`. An option that may have
+        `several` becomes a tuple even if it has one.
+        """
         values = as_list(getattr(self, name))
         fits = all(isinstance(v, kind) for v in values) and all(
             low <= v <= high and v < np.inf for v in values
@@ -210,7 +240,10 @@ class Estimator:
 
 
 def _memberships(init: Any, panel: Panel, counts: list[int]) -> np.ndarray:
-    """Starting labels as a posterior (K, n)."""
+    """The user's starting labels as a posterior (K, n) of zeros and ones.
+
+    Labels may be of any type, since only their grouping matters. `counts` holds the K allowed.
+    """
     if isinstance(init, pd.Series | dict):
         init = pd.Series(init)
         init = init.reindex(panel.subjects) if init.index.is_unique else []
@@ -225,7 +258,7 @@ def _memberships(init: Any, panel: Panel, counts: list[int]) -> np.ndarray:
     return np.eye(len(names))[:, labels]
 
 
-# The paper's estimator.
+# 2. The paper's estimator
 
 
 @dataclass(frozen=True)
@@ -316,9 +349,11 @@ class FMFLCM(Estimator):
         super().__post_init__()
 
     def _options(self) -> dict[str, Any]:
+        """The options as they are fitted, since switching always has correlated errors."""
         return super()._options() | ({"errors": "correlated"} if self.switching else {})
 
     def _notes(self) -> list[str]:
+        """A warning, or none, that switching has overruled the choice of errors."""
         note = (
             "Independent errors would mistake a lasting error for a move, so these are correlated."
         )

@@ -3,6 +3,10 @@
 The search works on standardised data, and numbers its clusters as they come. This file takes its
 winner back to the data's own units, and numbers the clusters by size. There are n subjects, N rows,
 K clusters and L knots. The additions extend `Estimate` and `Fitted` by subclassing them.
+
+Start reading at `Estimate`, which holds the parameters and can be applied to any panel. `Fitted`
+adds what belongs to the fitted panel, such as the posterior and the tuning table. `tables.py` shows
+both to the user.
 """
 
 from collections.abc import Sequence
@@ -39,10 +43,12 @@ _NOT_KEPT: dict[str, Any] = {"_others": None, "_places": None, "_filled": {}, "_
 
 
 class Applied(NamedTuple):
-    """An estimate applied to a panel.
+    """An estimate applied to a panel: one E-step, with what it computed on the way.
 
-    `chances` (K, n) is the posterior as the EM loop holds it, and `posterior` (n, K) as a table
-    does. `means` and `row_posterior` are (N, K), and `log_likelihood` is (n,).
+    `residuals` is (S, K, n). `chances` (K, n) is the posterior as the EM loop holds it, and
+    `posterior` (n, K) as a table does. `means` (N, K) is each cluster's mean in each row, and
+    `row_posterior` (N, K) gives each row its subject's posterior. `log_likelihood` (n,) is each
+    subject's log Σ_k π_k f_ik, which is NaN for a subject with no response.
     """
 
     errors: Errors
@@ -58,6 +64,7 @@ class Applied(NamedTuple):
         """One E-step at the `residuals` (S, K, n). A row with no response still gets its means."""
         design = errors.design
         slot, subject = design.rows
+        # The means are read off before the residuals of rows with no response are set to zero.
         means = (design.y[:, None] - residuals)[slot, :, subject]
         residuals *= design.observed[:, None]
         chances, likelihood = e_step(errors.log_density(residuals), membership.log_prior)
@@ -97,6 +104,7 @@ class Estimate:
         """
         state, order = run.state, by_size(run)
         assert state and state.curves and state.membership and state.parameters is not None
+        # The intercept always gets a row, which is zero if the model has none.
         columns, knots = np.union1d([0], state.curves.columns), design.basis.knots
         at_knots = design.basis(knots)[:, : state.curves.coef.shape[2]].T
         # Clusters that share their errors have one row of parameters between them.
@@ -142,7 +150,10 @@ class Estimate:
         return self.values @ np.linalg.inv(self.basis(self.knots)).T
 
     def from_knots(self, times: np.ndarray) -> np.ndarray:
-        """The matrix (times, L) that takes a curve's values at the knots to those at `times`."""
+        """The matrix (times, L) that takes a curve's values at the knots to those at `times`.
+
+        Values v at the knots have the coefficients Ψ(knots)⁻¹ v, so it is Ψ(times) Ψ(knots)⁻¹.
+        """
         return self.basis(times) @ np.linalg.inv(self.basis(self.knots))
 
     def half_widths(self, times: np.ndarray) -> np.ndarray | None:
@@ -155,7 +166,10 @@ class Estimate:
         return replace(panel, x=np.column_stack([panel.x[:, columns]]), covariates=self.selected)
 
     def apply(self, panel: Panel) -> Applied:
-        """The E-step on `panel`."""
+        """The E-step on `panel`.
+
+        The estimate is in the data's own units, so this design is not standardised.
+        """
         design = Design(self.restrict(panel), self.basis, Scaling.none(len(self.selected)))
         residuals = design.residuals(np.arange(design.n_columns), self.coef)
         errors = Independent(design, len(self.values), self.parameters)
@@ -169,9 +183,12 @@ class Estimate:
         A coefficient's size depends on its covariate's units, and this product does not.
         """
         x, psi = self.restrict(panel).x, self.basis(panel.time)
+        # A covariate's mean curve is its regression on the basis, which needs no common times.
         about_mean = x - psi @ np.linalg.lstsq(psi, x)[0]
         counts = np.bincount(panel.subject_index)[panel.subject_index]
+        # Each subject's mean square over its own rows stands for the integral over time.
         spread = np.sqrt(1 / counts @ about_mean**2 / panel.n_subjects)
+        # The basis is orthonormal, so ∫β² is the sum of the squared coefficients.
         return np.sqrt((self.coef[:, 1:] ** 2).sum(axis=(0, 2))) * spread
 
 
@@ -183,6 +200,9 @@ class Fitted:
     value, or one for each cluster. `objective` is the penalised log-likelihood after each step.
     `tuning` has a row for each K and (ρ, r), and `tables` holds that of the ``"starts"``.
     `version` is the release that made the fit.
+
+    `panel` has lost its covariates' values, so that a saved result does not hold them. `options`
+    are the estimator's, and `facts` holds any further findings as plain data.
     """
 
     estimate: Estimate
@@ -213,7 +233,11 @@ class Fitted:
         options: dict[str, Any],
         log_jacobian: float,
     ) -> Self:
-        """From what the search `found`, and its winner's `estimate` as `applied` to `panel`."""
+        """From what the search `found`, and its winner's `estimate` as `applied` to `panel`.
+
+        `log_jacobian` is N log s_y, for the response's spread s_y. A density of the standardised
+        response is s_y times that of the response, so a log-likelihood loses this on its way back.
+        """
         winner = choose(found)
         state = winner.best.state
         assert state
@@ -234,7 +258,7 @@ class Fitted:
         )
 
     def without(self, visits: dict[str, Any] | None) -> Self:
-        """The fit, with those as its `uniform_visits`."""
+        """The fit, with a record of the `visits` that it left out. See `uniform_visits.py`."""
         return replace(self, facts=self.facts | {"uniform_visits": visits}) if visits else self
 
     def keeping(self, panel: Panel) -> Self:
@@ -290,21 +314,31 @@ class Fitted:
         return entr(self.posterior).sum(axis=1)
 
     def state(self, design: Design, n_variances: int = 1) -> State:
-        """The fit as a start on `design`. The paper's M-step needs no curves to go on from."""
+        """The fit as a start on `design`. The paper's M-step needs no curves to go on from.
+
+        It undoes the change of units for the variances. The bootstrap begins its refit here.
+        """
         parameters = self.estimate.parameters.copy()
         parameters[:, :n_variances] /= design.scaling.y_spread**2
         return State(np.ascontiguousarray(self.posterior.T), None, parameters)
 
 
 def by_size(run: Run) -> np.ndarray:
-    """The run's clusters, largest first. The proportions settle a tie in the number of labels."""
+    """The run's clusters, largest first. The proportions settle a tie in the number of labels.
+
+    The likelihood is the same however the clusters are numbered. A fixed order lets two fits that
+    found the same clusters call them by the same numbers.
+    """
     assert run.state and run.state.membership
     sizes = np.bincount(run.labels, minlength=run.n_clusters)
     return np.lexsort((-run.state.membership.proportions, -sizes))
 
 
 def lag_correlation(subject_index: np.ndarray, residuals: np.ndarray, lag: int = 1) -> float:
-    """The correlation about zero between a subject's residuals that lie `lag` rows apart."""
+    """The correlation about zero between a subject's residuals (N,) that lie `lag` rows apart.
+
+    It is Σ e_s e_{s+lag} / √(Σ e_s² · Σ e_{s+lag}²), over all such pairs of all subjects.
+    """
     same = subject_index[lag:] == subject_index[:-lag]
     early, late = residuals[:-lag][same], residuals[lag:][same]
     size = np.sqrt((early @ early) * (late @ late))
@@ -312,7 +346,11 @@ def lag_correlation(subject_index: np.ndarray, residuals: np.ndarray, lag: int =
 
 
 def _tuning(found: dict[int, Found], chosen: Run) -> pd.DataFrame:
-    """A row for each K and (ρ, r)."""
+    """A row for each K and (ρ, r).
+
+    ``best_for_k`` marks the run that AIC chose for its K, and ``chosen`` the one of those that BIC
+    chose.
+    """
     rows = [
         {"n_clusters": k, **_TUNING, **run.scores, "failure": run.failure}
         | {"best_for_k": run is fit.best and not run.failure, "chosen": run is chosen}

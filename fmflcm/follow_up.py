@@ -1,4 +1,9 @@
-"""The times at which each cluster was seen. At any other, its own curves rest on no data."""
+"""The times at which each cluster was seen. At any other, its own curves rest on no data.
+
+If all of a cluster's members dropped out early, the spline still has values at later times, but
+only the penalty decides them. The tables and the bands leave those values empty, and the fit warns
+of it. This is our safeguard, which changes no estimate. Start reading at `seen_at`.
+"""
 
 import numpy as np
 
@@ -24,6 +29,7 @@ def seen_at(fitted: Fitted, times: np.ndarray) -> np.ndarray:
             seen[k] &= times >= own[0]
         if everyone[-1] - own[-1] > _NEAR_END * period:
             seen[k] &= times <= own[-1]
+        # Two successive times of the cluster have another's between them if their ranks jump.
         others_between = np.diff(np.searchsorted(everyone, own)) > 1
         for gap in np.flatnonzero(others_between & (np.diff(own) > _LONG_GAP * period)):
             seen[k] &= (times <= own[gap]) | (times >= own[gap + 1])

@@ -1,6 +1,12 @@
 """The paper's treatment of gaps: drop the emptiest columns, and impute the rest.
 
-The imputation follows `kNN` in R's VIM (Kowarik and Templ, 2016).
+The model needs every covariate in every row, so this comes before a `Panel` is made. A gap is
+filled from the rows that are most like its own, which are called its *donors*. The method follows
+`kNN` in R's VIM (Kowarik and Templ, 2016). A fit then treats the filled values as if they had been
+measured.
+
+Start reading at `impute`, and then `_coordinates` and `_fill`. The last section only finds the
+nearest rows quickly, and gives the donors that comparing every pair of rows would give.
 """
 
 import warnings
@@ -22,6 +28,9 @@ _BLOCK = 64
 _TILE = 512
 # Distances closer than this are tied, so that rounding never picks the donor.
 _TIE = 1e-12
+
+
+# 1. What users call
 
 
 def drop_mostly_missing(
@@ -106,6 +115,7 @@ def impute(
     excluded = as_list(exclude) + [subject] * (subject is not None)
     features, targets = _choose_columns(frame, columns, excluded, k)
     filled, fixed = frame.copy(), []
+    # First, a column that is fixed within subjects is filled from each subject's own rows.
     owner = None if subject is None else pd.factorize(frame[subject])[0]
     for name in targets:
         if owner is not None and (source := source_rows(frame[name], owner)) is not None:
@@ -113,6 +123,7 @@ def impute(
             fixed.append(name)
     if not (targets := [name for name in targets if filled[name].isna().any()]):
         return filled
+    # Then each gap that is left gets its own donors, since they must have a value in its column.
     rows, which, donors = _find_donors(filled[features], targets, min(int(k), len(frame)))
     for index, name in enumerate(targets):
         gaps, near = rows[which == index], donors[which == index]
@@ -132,20 +143,7 @@ def impute(
     return filled
 
 
-def source_rows(column: pd.Series, owner: np.ndarray) -> np.ndarray | None:
-    """For each row, the row of its subject to take the value from; None if the column varies.
-
-    One subject in twenty may vary, so that a slip of the pen does not hide a fixed covariate.
-    Those subjects, and rows whose `owner` is -1, keep their gaps.
-    """
-    source = np.arange(len(column))
-    seen = column.notna().to_numpy() & (owner >= 0)
-    table = pd.DataFrame({"row": source, "value": pd.factorize(column)[0]})[seen]
-    subjects = table.groupby(owner[seen]).agg(row=("row", "first"), kinds=("value", "nunique"))
-    if subjects.empty or (subjects["kinds"] > 1).mean() > 0.05:
-        return None
-    donor = subjects["row"][subjects["kinds"] == 1].reindex(owner, fill_value=-1).to_numpy()
-    return np.where(seen | (donor < 0), source, donor)
+# 2. The columns, their distances and their filling
 
 
 def _choose_columns(
@@ -168,6 +166,7 @@ def _choose_columns(
 
 
 def _check_names(frame: pd.DataFrame, names: list) -> None:
+    """Refuse a frame with two columns of one name, or without one of `names`."""
     if len(twice := frame.columns[frame.columns.duplicated()]):
         raise InputError(f"More than one column is named {listed(twice)}. Rename them.")
     if unknown := [name for name in names if name not in frame]:
@@ -175,17 +174,65 @@ def _check_names(frame: pd.DataFrame, names: list) -> None:
 
 
 def _is_number(column: pd.Series) -> bool:
+    """Whether the column holds integers or floats. Booleans count as categories."""
     return column.dtype.kind in "iuf"
 
 
+def source_rows(column: pd.Series, owner: np.ndarray) -> np.ndarray | None:
+    """For each row, the row of its subject to take the value from; None if the column varies.
+
+    One subject in twenty may vary, so that a slip of the pen does not hide a fixed covariate.
+    Those subjects, and rows whose `owner` is -1, keep their gaps.
+    """
+    source = np.arange(len(column))
+    seen = column.notna().to_numpy() & (owner >= 0)
+    table = pd.DataFrame({"row": source, "value": pd.factorize(column)[0]})[seen]
+    subjects = table.groupby(owner[seen]).agg(row=("row", "first"), kinds=("value", "nunique"))
+    if subjects.empty or (subjects["kinds"] > 1).mean() > 0.05:
+        return None
+    donor = subjects["row"][subjects["kinds"] == 1].reindex(owner, fill_value=-1).to_numpy()
+    return np.where(seen | (donor < 0), source, donor)
+
+
 def _coordinates(column: pd.Series) -> np.ndarray:
-    """Values whose absolute difference, capped at 1, is the column's Gower distance."""
+    """Values whose absolute difference, capped at 1, is the column's Gower distance.
+
+    Numbers and dates are scaled to [0, 1] by their range. Categories get whole numbers, so that any
+    two different ones are at least 1 apart. A gap stays NaN.
+    """
     if column.dtype.kind in "mM":
         column = (column - column.min()).dt.total_seconds()
     if not _is_number(column):
         return np.where(column.isna(), np.nan, pd.factorize(column)[0])
     values = pd.Series(column.to_numpy(float, na_value=np.nan))
     return ((values - values.min()) / (values.max() - values.min() or 1.0)).to_numpy()
+
+
+def _fill(column: pd.Series, rows: np.ndarray, donors: np.ndarray) -> pd.Series:
+    """A copy of the column with each of `rows` filled from its donors.
+
+    `donors` is (rows, k), with −1 for none. Numbers take the donors' median, and anything else
+    their most common value. A row with no donor takes that of the whole column.
+    """
+    if _is_number(column):
+        values = column.to_numpy(float, na_value=np.nan)
+        given = np.where(donors >= 0, values[donors], np.nan)
+        given[donors[:, 0] < 0, 0] = np.nanmedian(values)
+        fills = np.nanmedian(given, axis=1)
+        # The median of an even number of integers may be a half.
+        halves = column.dtype.kind != "f" and (fills % 1).any()
+        filled = column.astype("Float64") if halves else column.copy()
+        filled.iloc[rows] = pd.array(fills).astype(filled.dtype)
+        return filled
+    codes, levels = pd.factorize(column)
+    overall = np.bincount(codes[codes >= 0]).argmax()
+    votes = [Counter(codes[near[near >= 0]]).most_common(1) for near in donors]
+    filled = column.copy()
+    filled.iloc[rows] = levels.take([vote[0][0] if vote else overall for vote in votes]).array
+    return filled
+
+
+# 3. Finding the nearest rows quickly
 
 
 def _find_donors(
@@ -238,7 +285,11 @@ def _apart(a: float, b: float) -> float:
 
 @compiled()
 def _lower_bounds(tiles: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Summed differences (row, tile, place) between `rows` and every row of `tiles`."""
+    """Summed differences (row, tile, place) between `rows` and every row of `tiles`.
+
+    Each is at most the sum of the two rows' Gower distances, but for rounding. It is equal to that
+    sum for numbers, and can fall short for categories, whose codes were squeezed into [0, 1].
+    """
     sums = np.zeros((len(rows), len(tiles), tiles.shape[2]), np.float32)
     for t in range(len(tiles)):
         for j in range(0, tiles.shape[1], 4):
@@ -260,7 +311,11 @@ def _nearest(
     gaps: np.ndarray,
     k: int,
 ) -> np.ndarray:
-    """The donors (gap, k) of row `target`, which has `shared` columns in common with each row."""
+    """The donors (gap, k) of row `target`, which has `shared` columns in common with each row.
+
+    One pass over the rows keeps, for each gap, the k `best` distances so far in order. `reach` is
+    the largest of them all, so a row whose bound exceeds it can be passed over unmeasured.
+    """
     wanted = np.flatnonzero(gaps[target])
     donors = np.full((len(wanted), k), -1, np.int32)
     best = np.full((len(wanted), k), np.inf)
@@ -274,6 +329,7 @@ def _nearest(
         distance /= shared[row]
         reach = 0.0
         for gap, column in enumerate(wanted):
+            # Insert the row into this gap's list, if it is near enough and has a value there.
             place = k
             while place > 0 and distance < best[gap, place - 1] - _TIE and not gaps[row, column]:
                 place -= 1
@@ -285,23 +341,3 @@ def _nearest(
         # The bounds are in single precision, so leave room for their rounding.
         reach = reach * 1.001 + 1e-6
     return donors
-
-
-def _fill(column: pd.Series, rows: np.ndarray, donors: np.ndarray) -> pd.Series:
-    """A copy of the column with each of `rows` filled from its donors."""
-    if _is_number(column):
-        values = column.to_numpy(float, na_value=np.nan)
-        given = np.where(donors >= 0, values[donors], np.nan)
-        given[donors[:, 0] < 0, 0] = np.nanmedian(values)
-        fills = np.nanmedian(given, axis=1)
-        # The median of an even number of integers may be a half.
-        halves = column.dtype.kind != "f" and (fills % 1).any()
-        filled = column.astype("Float64") if halves else column.copy()
-        filled.iloc[rows] = pd.array(fills).astype(filled.dtype)
-        return filled
-    codes, levels = pd.factorize(column)
-    overall = np.bincount(codes[codes >= 0]).argmax()
-    votes = [Counter(codes[near[near >= 0]]).most_common(1) for near in donors]
-    filled = column.copy()
-    filled.iloc[rows] = levels.take([vote[0][0] if vote else overall for vote in votes]).array
-    return filled

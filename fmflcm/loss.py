@@ -1,4 +1,10 @@
-"""The M-step's loss as weighted cross-products: all that the solver sees of the data."""
+"""The M-step's loss as weighted cross-products: all that the solver sees of the data.
+
+Weighted least squares depends on the rows only through X′WX, X′Wy and y′Wy, which here are `cross`,
+`rhs` and `total`. `concurrent.py` forms them from the data. After that, the cost of a sweep of the
+descent does not depend on the number of subjects. `Quadratic` is the `Loss` of `plain.py`, in a
+layout that skips the products that are known to be zero.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -39,12 +45,18 @@ class Quadratic:
         outer = self.nodes[:, :, None] * self.nodes[:, None]
         return np.tensordot(cross[:, :, 0], outer, (1, 0)).swapaxes(1, 2)
 
-    def __getitem__(self, part: slice) -> "Quadratic":
+    def __getitem__(self, regressions: slice) -> "Quadratic":
         """The loss of some of the regressions."""
-        return Quadratic(self.cross[part], self.rhs[part], self.total[part], self.nodes)
+        return Quadratic(
+            self.cross[regressions], self.rhs[regressions], self.total[regressions], self.nodes
+        )
 
     def pooled(self, intercept: bool) -> "Quadratic":
-        """One regression in which the clusters share their curves, but for an intercept each."""
+        """One regression in which the clusters share their curves, but for an intercept each.
+
+        This is the null model. A shared curve appears in every cluster's loss, so its
+        cross-products are the sums of theirs.
+        """
         n_regressions, n_curves = self.cross.shape[:2]
         extra = n_regressions - 1 if intercept else 0
         width = n_curves + extra

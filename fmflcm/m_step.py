@@ -4,6 +4,13 @@ The step minimises Σ_k Loss_k / c_k + Penalty(β), which is equation (10) of Lu
 for the constants c_k. The book's chapter on REM derives it, and `fmflcm.plain` solves it with no
 shortcut. The shapes are those of `design.py`.
 
+This is step 3 of REM. The loop calls `Schedule`, which decides whether λ is tuned in this step, and
+then calls `MStep`. That gathers the loss with `concurrent.py`, and hands it to `solver.py`.
+Start reading at `MStep.__call__`, and then `MStep._solve`.
+
+Most covariates stay at zero, and the step saves time by not solving for them. The *active set* is
+the columns that are in the model. The *working set* adds the few that are nearest to entering.
+
 The solver sees M regressions, each with its own curves. There are three ways to form them.
 
 * Usually each cluster is one regression, so that M = K.
@@ -39,6 +46,12 @@ _WARM_UP_COVARIATES = 12
 _SPARE = 4
 # The solver stops when no block moves by this much, which is far below any standard error.
 _TOLERANCE = 1e-6
+# A run whose choices have not repeated after this many paths holds its last choice until the next
+# check. It is a guard against wandering, and matters to such a run alone.
+_MAX_PATHS = 20
+
+
+# 1. One M-step
 
 
 @dataclass(frozen=True)
@@ -108,6 +121,7 @@ class MStep:
                 return replace(curves, kkt_ratio=last.kkt_ratio), residuals
             kkt_ratio = self._kkt_ratio(errors, weights, residuals, curves.lam)
             kkt_ratio[curves.columns] = 0
+            # The solver has dealt with the working set, so only a column outside it can violate.
             outside = kkt_ratio.copy()
             outside[columns] = 0
             violated = outside.max() > 1 + 1e-6
@@ -115,13 +129,17 @@ class MStep:
             used_up = mode == "tune" and len(curves.columns) > len(columns) - 2
             if mode == "warm-up" or not (violated or (used_up and outside.any())):
                 return replace(curves, kkt_ratio=kkt_ratio), residuals
-            # The set grows by half, so that few rounds are needed.
+            # The set grows by half, so that few rounds are needed. Then it is solved anew.
             columns = np.r_[columns, _largest(outside, max(_SPARE, len(columns) // 2))]
 
     def scale(self, errors: Errors, weights: np.ndarray) -> np.ndarray:
         """The constant c of each regression, which gives a smooth curve a curvature near 1.
 
         Under independent errors c_k is about the cluster's number of observations over σ_k².
+
+        The loss grows with the sample and the curves' norms do not. Undivided, it would need a λ so
+        large that no curve reached the flat part of SCAD, which would then shrink like the lasso.
+        Clusters that share a λ share one c, so that their losses keep their relative weights.
         """
         by_cluster = errors.curvature(weights)
         if self.shared:
@@ -191,11 +209,13 @@ class MStep:
         if self.shared:
             gradient = gradient.sum(axis=0, keepdims=True)
         factor = design.basis.factor(self.penalty.smoothness)[: self.size]
+        # The gradient in α is D⁻¹ times that in b, and D is diagonal.
         squares = factor**-2.0 @ gradient**2  # (K, 1 + p)
         if self.penalty.grouped:
             squares = squares.sum(axis=0, keepdims=True)
         threshold = np.maximum(self.penalty.rho * lam, 1e-12)
         ratio = (np.sqrt(squares) / threshold[:, None]).max(axis=0)
+        # The intercept and the kept covariates are never candidates for entering.
         ratio[0] = ratio[self.unpenalised] = 0
         return ratio
 
@@ -237,21 +257,25 @@ class MStep:
         selection_df = 1 + 2 * np.log(max(design.n_columns - 1, 1)) / log_n
 
         together = self.penalty.grouped or self.shared
-        parts = [slice(None)] if together else [slice(k, k + 1) for k in range(n_clusters)]
+        # Each slice takes the regressions that share one λ, and so are solved as one problem.
+        problems = [slice(None)] if together else [slice(k, k + 1) for k in range(n_clusters)]
         solutions: list[Solution] = []
-        for k, part in enumerate(parts):
+        for k, regressions in enumerate(problems):
             n_unpenalised = n_intercepts + len(self.keep)
-            solver = Solver(loss[part], self.penalty, factor, n_intercepts, n_unpenalised)
+            solver = Solver(loss[regressions], self.penalty, factor, n_intercepts, n_unpenalised)
+            # One branch for each way to come by λ. See `Mode`.
             if last and mode in ("active set", "fixed"):
-                solver.warm_start(self._to_regressions(previous)[part])
+                solver.warm_start(self._to_regressions(previous)[regressions])
                 lam = last.lam[k]
             elif mode == "warm-up":
                 lam = solver.walk_until(_WARM_UP_COVARIATES)
             elif self.lam is not None:
                 lam = solver.walk_to(self.lam[k % len(self.lam)])
             else:
-                count = (counts * scale)[part].sum()  # The weights had been divided by the scale.
+                # The weights had been divided by the scale.
+                count = (counts * scale)[regressions].sum()
                 lam = solver.tune(count, log_n, selection_df * log_n)
+            # The walks are rough, so the chosen λ is now solved in full, unless in a warm-up.
             solutions.append(solver.solve(lam, 0.1 * lam if mode == "warm-up" else _TOLERANCE))
 
         coef = self._to_clusters(np.concatenate([s.coef for s in solutions]), n_clusters)
@@ -261,6 +285,7 @@ class MStep:
         return PenalisedCurves(
             columns[active],
             coef[:, active],
+            # Times c, the penalty is on the scale of the log-likelihood from which it is taken.
             penalty=float(scale @ [s.penalty for s in solutions]),
             df=sum(s.df + selection_df * s.n_groups for s in solutions),
             lam=np.array([s.lam for s in solutions]),
@@ -274,7 +299,10 @@ class MStep:
         return np.tile(factor, errors.n_clusters) if self.coupled else factor
 
     def _to_regressions(self, values: np.ndarray) -> np.ndarray:
-        """From the clusters' curves (K, A, L) to those of the regressions (M, A′, L′)."""
+        """From the clusters' curves (K, A, L) to those of the regressions (M, A′, L′).
+
+        This file's docstring gives the three cases. In the usual one nothing changes.
+        """
         if self.coupled:
             return np.hstack(list(values))[None]
         if not self.shared:
@@ -298,24 +326,21 @@ class MStep:
 
 
 def _largest(kkt_ratio: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` columns that are nearest to entering."""
+    """Up to `count` columns that are nearest to entering. A ratio of 0 marks one that cannot."""
     order = np.argsort(-kkt_ratio, kind="stable")[:count]
     return order[kkt_ratio[order] > 0]
 
 
-# The paper's curve update as the EM loop sees it: an M-step, and when it tunes λ.
-
-
-# A run whose choices have not repeated after this many paths holds its last choice until the next
-# check. It is a guard against wandering, and matters to such a run alone.
-_MAX_PATHS = 20
+# 2. The curve updates that the EM loop calls
 
 
 class Schedule:
-    """Each M-step walks a path until its choice of λ and covariates repeats.
+    """The paper's curve update as the EM loop sees it: an M-step, and a rule for when to tune λ.
 
-    The run then stays on that active set, and a path checks it at convergence. It ends when a path
-    leaves the likelihood as it was, or a check returns to a choice made before.
+    The paper tunes λ in every M-step, but the choice soon stops changing, and a path is costly.
+    So each M-step walks a path only until its choice of λ and covariates repeats. The run then
+    stays on that active set, and a path checks it at convergence. It ends when a path leaves the
+    likelihood as it was, or a check returns to a choice made before.
     """
 
     def __init__(self, step: MStep, mode: Mode | None = None) -> None:
@@ -340,6 +365,7 @@ class Schedule:
         This also sets the next step's mode. A run that tunes λ goes from "tune" to "active set" and
         back, and can stop only after a path. One at the user's λ goes from "path" to "fixed".
         """
+        # A fit that has settled among its own covariates has still to be checked against the rest.
         if self._mode == "active set":
             if settled:
                 self._mode, self._checking = "tune", True
@@ -356,7 +382,11 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Refit:
-    """The curves in `support` (K, 1 + p) alone, with no SCAD part and a light `ridge`."""
+    """Updates the curves in `support` (K, 1 + p) alone, with no SCAD part and a light `ridge`.
+
+    The bootstrap uses it. Bands about a shrunken curve would inherit its bias, and selecting anew
+    in every replicate would be slow.
+    """
 
     step: MStep
     support: np.ndarray

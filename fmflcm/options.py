@@ -1,4 +1,10 @@
-"""The options of a fit, and the one table of those that do not go together."""
+"""The options of a fit, and the checks that are made before any work begins.
+
+An estimator turns its arguments into `Options`, which the rest of the module reads. A fit can take
+hours, so whatever can be refused is refused here first: options that do not go together, a panel
+that cannot be fitted, and a job that memory cannot hold. Nothing here is statistics, and a reader
+who wants the method can go on to `design.py`.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
@@ -15,12 +21,21 @@ from fmflcm.panel import Panel
 
 #: What may be asked of a model: a fit, or one of the checks that follow a fit.
 Use = Literal["fit", "bootstrap", "calibrate"]
+# CPU seconds for one row in one cluster of one run, on a grid and off it. They are rounded from the
+# benchmark, and may be out by a factor of five.
+_ON_GRID, _OFF_GRID = 1e-6, 3e-6
+
+
+# 1. The options, and those that do not go together
 
 
 @dataclass(frozen=True)
 class Options:
-    """The estimators document these. Each default is what an estimator without that option does,
-    and what a result means if it was saved before the option existed."""
+    """The checked options of either estimator. `FMFLCM` and `AdaptiveFMFLCM` document them.
+
+    Each default is what an estimator without that option does, and what a result means if it was
+    saved before the option existed.
+    """
 
     method: str
     n_clusters: tuple[int, ...]
@@ -47,11 +62,15 @@ class Options:
 
     @classmethod
     def of(cls, method: str, values: Mapping[str, Any]) -> "Options":
-        """From an estimator's or a saved result's options by name."""
+        """From an estimator's or a saved result's options by name.
+
+        Names that are not fields are passed over, and an absent one takes its default.
+        """
         return cls(method, **{f.name: values[f.name] for f in fields(cls) if f.name in values})
 
     @property
     def adaptive(self) -> bool:
+        """Whether these are the adaptive estimator's options, and not the paper's."""
         return self.method == "adaptive"
 
     @property
@@ -61,7 +80,10 @@ class Options:
 
     @property
     def beyond_paper(self) -> bool:
-        """Whether any option asks for one of the additions."""
+        """Whether any option asks for one of the additions.
+
+        If none does, the files of the core make the whole fit by themselves.
+        """
         chosen = (self.between, self.membership, self.switching, self.spatial)
         return self.errors != "independent" or any(chosen) or not isinstance(self.shared, bool)
 
@@ -73,7 +95,10 @@ class Options:
         return "spatial errors" if "errors" in self.spatial else None
 
     def check(self, use: Use = "fit") -> None:
-        """Refuse options that do not go together, or not with this `use`."""
+        """Refuse options that do not go together, or not with this `use`.
+
+        The first conflict that applies is raised, with the user's own values in its message.
+        """
         conflicts = _CONFLICTS
         if self.beyond_paper or use == "calibrate":
             conflicts = conflicts + addition("extensions.conflicts", "This option").CONFLICTS
@@ -84,6 +109,7 @@ class Options:
 
 #: A use, a test of whether the options rule it out, and what to tell the user if they do.
 Conflict = tuple[Use, Callable[[Options], object], str]
+# Those among the paper's own options. The additions list theirs in `extensions/conflicts.py`.
 _CONFLICTS: list[Conflict] = [
     (
         "fit",
@@ -108,15 +134,27 @@ _CONFLICTS: list[Conflict] = [
 ]
 
 
-# Refusing jobs that cannot be done, and warning of those that would take hours.
+def named_columns(options: Options, argument: str, panel: Panel) -> tuple[int, ...]:
+    """The design's columns that an option names. A text covariate stands for its indicators.
+
+    Column 0 is the intercept, so the first covariate is column 1. True names every covariate.
+    """
+    wanted: Iterable[str] | bool = getattr(options, argument)
+    if isinstance(wanted, bool):
+        return tuple(range(1, 1 + wanted * panel.n_covariates))
+    names = list(panel.covariates)
+    found = [
+        find_name(str(n), [*names, *panel.levels], argument, "covariate") for n in as_list(wanted)
+    ]
+    indicators = {f"{name}[{level}]" for name in found for level in panel.levels.get(name, ())}
+    return tuple(j + 1 for j, name in enumerate(names) if name in found or name in indicators)
 
 
-# CPU seconds for one row in one cluster of one run, on a grid and off it. They are rounded from the
-# benchmark, and may be out by a factor of five.
-_ON_GRID, _OFF_GRID = 1e-6, 3e-6
+# 2. Refusing jobs that cannot be done, and warning of those that would take hours
 
 
 def check_panel(panel: Panel, n_clusters: int) -> None:
+    """Refuse a panel to which `n_clusters` clusters cannot be fitted."""
     if not isinstance(panel, Panel):
         raise InputError(
             f"fit takes a Panel, not a {type(panel).__name__}. Make one with Panel.from_frame."
@@ -132,8 +170,28 @@ def check_panel(panel: Panel, n_clusters: int) -> None:
         )
 
 
+def check_size(options: Options, panel: Panel, n_knots: int, n_clusters: int) -> None:
+    """Refuse a model with nothing to fit, or with more than the rows or the memory can hold."""
+    n_kept = len(named_columns(options, "keep", panel))
+    if not (options.intercept or panel.n_covariates):
+        raise InputError("With no covariates and no intercept there is nothing to fit.")
+    # A curve that no penalty can remove is always solved for, with a coefficient at each knot.
+    n_never_out = options.intercept + (panel.n_covariates if options.unpenalised else n_kept)
+    n_dense = n_knots * n_never_out
+    if options.unpenalised and n_dense >= panel.n_observations:
+        raise InputError(
+            f"With no penalty, {n_dense:,} coefficients cannot be fitted to "
+            f"{panel.n_observations:,} observations. Let lam be tuned, or use fewer covariates."
+        )
+    check_memory(panel, n_clusters, options.errors != "independent", n_dense)
+
+
 def check_memory(panel: Panel, n_clusters: int, correlated: bool, n_dense: int) -> None:
-    """Refuse a fit that memory cannot hold. `n_dense` coefficients are solved for at once."""
+    """Refuse a fit that memory cannot hold. `n_dense` coefficients are solved for at once.
+
+    `needs` counts the numbers, of 8 bytes each, that the three large kinds of array hold. Its keys
+    are the advice to give if that kind is the largest.
+    """
     n_slots = int(assign_slots(panel)[0].max()) + 1
     cells = n_slots * panel.n_subjects
     needs = {
@@ -158,6 +216,7 @@ def warn_if_slow(options: Options, panel: Panel, n_fits: int = 1) -> None:
     """Warn at once if `n_fits` searches may take more than an hour of CPU time."""
     # Each K has its random starts, and about twenty other runs.
     runs = sum(k * (2 * options.n_starts + 20) for k in options.n_clusters)
+    # The cost grows with the rows, with covariates beyond 100, and with knots beyond 12, squared.
     size = panel.n_observations * max(1, panel.n_covariates / 100)
     size *= max(1, min(options.max_knots, len(np.unique(panel.time))) / 12) ** 2
     rate = (_ON_GRID if assign_slots(panel)[1] else _OFF_GRID) * (5 if options.switching else 1)
@@ -169,31 +228,3 @@ def warn_if_slow(options: Options, panel: Panel, n_fits: int = 1) -> None:
             FMFLCMWarning,
             stacklevel=3,
         )
-
-
-def named_columns(options: Options, argument: str, panel: Panel) -> tuple[int, ...]:
-    """The design's columns that an option names. A text covariate stands for its indicators."""
-    wanted: Iterable[str] | bool = getattr(options, argument)
-    if isinstance(wanted, bool):
-        return tuple(range(1, 1 + wanted * panel.n_covariates))
-    names = list(panel.covariates)
-    found = [
-        find_name(str(n), [*names, *panel.levels], argument, "covariate") for n in as_list(wanted)
-    ]
-    indicators = {f"{name}[{level}]" for name in found for level in panel.levels.get(name, ())}
-    return tuple(j + 1 for j, name in enumerate(names) if name in found or name in indicators)
-
-
-def check_size(options: Options, panel: Panel, n_knots: int, n_clusters: int) -> None:
-    """Refuse a model with nothing to fit, or with more than the rows or the memory can hold."""
-    n_kept = len(named_columns(options, "keep", panel))
-    if not (options.intercept or panel.n_covariates):
-        raise InputError("With no covariates and no intercept there is nothing to fit.")
-    n_never_out = options.intercept + (panel.n_covariates if options.unpenalised else n_kept)
-    n_dense = n_knots * n_never_out
-    if options.unpenalised and n_dense >= panel.n_observations:
-        raise InputError(
-            f"With no penalty, {n_dense:,} coefficients cannot be fitted to "
-            f"{panel.n_observations:,} observations. Let lam be tuned, or use fewer covariates."
-        )
-    check_memory(panel, n_clusters, options.errors != "independent", n_dense)

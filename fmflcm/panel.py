@@ -1,4 +1,10 @@
-"""The panel: checked, sorted arrays that the estimator can trust."""
+"""The panel: checked, sorted arrays that the estimator can trust.
+
+A fit begins with a `Panel`. It holds the data in long form and in the user's units, with a row for
+each subject and time, so that subjects may have different times. The values are checked when it is
+built, so later code need not look for gaps or unsorted rows. `design.py` then lays it out for the
+arithmetic. Start reading at the attributes of `Panel`, and then at `from_arrays`.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -21,6 +27,9 @@ if TYPE_CHECKING:  # Only type checkers and editors follow this import.
     from fmflcm.io.frames import FromFrame
 else:
     FromFrame = object
+
+
+# 1. The panel
 
 
 @with_members({"io.frames.FromFrame": ["from_frame"]})
@@ -169,6 +178,8 @@ class Panel(FromFrame):
                 f"Values are missing in {listed(compress(names, gaps))}. Fill them with "
                 "fmflcm.impute, or set y to NaN in those rows to leave them out."
             )
+        # The effect of a constant cannot be told from the intercept, or a copy's from its
+        # original's.
         notes: list[str] = []
         if (constant := np.ptp(x, axis=0) == 0).any():
             left_out = listed(compress(names, constant), len(names))
@@ -255,6 +266,7 @@ class Panel(FromFrame):
         return replace(
             self,
             subjects=self.subjects[positions],
+            # The subjects who remain are numbered from 0 again.
             subject_index=np.searchsorted(positions, self.subject_index[rows]),
             time=self.time[rows],
             y=None if self.y is None else self.y[rows],
@@ -313,32 +325,6 @@ class Panel(FromFrame):
         )
 
 
-def as_frame(table: Any) -> pd.DataFrame:
-    """A pandas frame, from itself or from a polars or Arrow table."""
-    is_lazy = hasattr(type(table), "collect_schema") and hasattr(table, "collect")
-    frame = table.collect() if is_lazy else table
-    frame = frame.to_pandas() if hasattr(type(frame), "to_pandas") else frame
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(
-            f"Expected a pandas or polars DataFrame, not a {type(table).__name__}. "
-            "To read a file, use fmflcm.read_table."
-        )
-    return frame
-
-
-def decode_times(times: Any, dated: bool) -> np.ndarray:
-    """The inverse of `encode_times`, to the millisecond."""
-    times = np.asarray(times, dtype=float)
-    return np.rint(times * 86_400_000).astype("int64").astype("datetime64[ms]") if dated else times
-
-
-def time_label(time: float, dated: bool) -> str:
-    """One time, as a message shows it."""
-    if not dated:
-        return f"{time:.10g}"
-    return str(pd.Timestamp(decode_times([time], dated)[0])).removesuffix(" 00:00:00")
-
-
 def some_rows(panel: Panel, keep: np.ndarray) -> Panel:
     """The panel of the rows under the mask `keep` (N,), without the subjects who have none."""
     present = np.bincount(panel.subject_index, keep) > 0
@@ -355,8 +341,14 @@ def some_rows(panel: Panel, keep: np.ndarray) -> Panel:
 
 
 def independent_units(panel: Panel) -> np.ndarray:
-    """The number (n,) of each subject's block. If there are none, each subject is one."""
+    """The number (n,) of each subject's block. If there are none, each subject is one.
+
+    Subjects in one block, such as a clinic, may be dependent, so resampling keeps them together.
+    """
     return np.arange(panel.n_subjects) if panel.blocks is None else panel.blocks
+
+
+# 2. Times, which are held as numbers even if they are dates
 
 
 def encode_times(times: Any, panel: Panel) -> np.ndarray:
@@ -367,6 +359,64 @@ def encode_times(times: Any, panel: Panel) -> np.ndarray:
         return values.astype(float)
     reader = addition("io.times", "Reading these times")
     return reader.encode_times(times, panel.dated, panel._reading.get("time"))
+
+
+def decode_times(times: Any, dated: bool) -> np.ndarray:
+    """The inverse of `encode_times`, to the millisecond.
+
+    A date is held as days since 1970-01-01, and a day has 86,400,000 milliseconds.
+    """
+    times = np.asarray(times, dtype=float)
+    return np.rint(times * 86_400_000).astype("int64").astype("datetime64[ms]") if dated else times
+
+
+def time_label(time: float, dated: bool) -> str:
+    """One time, as a message shows it."""
+    if not dated:
+        return f"{time:.10g}"
+    return str(pd.Timestamp(decode_times([time], dated)[0])).removesuffix(" 00:00:00")
+
+
+# 3. Checking what a panel is made from
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """A pandas frame, from itself or from a polars or Arrow table."""
+    # The table is known by its methods, so that neither library need be installed.
+    is_lazy = hasattr(type(table), "collect_schema") and hasattr(table, "collect")
+    frame = table.collect() if is_lazy else table
+    frame = frame.to_pandas() if hasattr(type(frame), "to_pandas") else frame
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(
+            f"Expected a pandas or polars DataFrame, not a {type(table).__name__}. "
+            "To read a file, use fmflcm.read_table."
+        )
+    return frame
+
+
+def _numbers(values: Any, name: str, n_axes: int, shape: str) -> np.ndarray:
+    """An argument of `from_arrays` as floats, with NaN for whatever is masked."""
+    try:
+        array = np.ma.asarray(values)
+    except ValueError:  # Its rows have unequal lengths.
+        array = np.ma.asarray(None)
+    if array.dtype.kind not in "biuf" or array.ndim != n_axes:
+        raise InputError(
+            f"{name} must be an array of numbers with the shape {shape}, but it has the type "
+            f"{array.dtype} and the shape {array.shape}. For dates, text or subjects with their "
+            "own times, make a long table and use Panel.from_frame."
+        )
+    if np.isinf(array).any():
+        raise InputError(f"{name} holds infinite values. Correct them.")
+    return np.ma.filled(array.astype(float), np.nan)
+
+
+def _names(given: Iterable[Any] | None, default: list[Any], argument: str) -> list[Any]:
+    """The names that a user gave for the covariates or the subjects, or else the `default`."""
+    names = default if given is None else as_list(given)
+    if not len(default) == len(names) == len(set(map(str, names))):
+        raise InputError(f"{argument} must have {len(default):,} names, all of them different.")
+    return names
 
 
 def without_duplicates(
@@ -395,28 +445,3 @@ def _copies(x: np.ndarray) -> dict[int, int]:
         else:
             copies[j] = first
     return copies
-
-
-def _numbers(values: Any, name: str, n_axes: int, shape: str) -> np.ndarray:
-    """An argument of `from_arrays` as floats, with NaN for whatever is masked."""
-    try:
-        array = np.ma.asarray(values)
-    except ValueError:  # Its rows have unequal lengths.
-        array = np.ma.asarray(None)
-    if array.dtype.kind not in "biuf" or array.ndim != n_axes:
-        raise InputError(
-            f"{name} must be an array of numbers with the shape {shape}, but it has the type "
-            f"{array.dtype} and the shape {array.shape}. For dates, text or subjects with their "
-            "own times, make a long table and use Panel.from_frame."
-        )
-    if np.isinf(array).any():
-        raise InputError(f"{name} holds infinite values. Correct them.")
-    return np.ma.filled(array.astype(float), np.nan)
-
-
-def _names(given: Iterable[Any] | None, default: list[Any], argument: str) -> list[Any]:
-    """The names that a user gave for the covariates or the subjects, or else the `default`."""
-    names = default if given is None else as_list(given)
-    if not len(default) == len(names) == len(set(map(str, names))):
-        raise InputError(f"{argument} must have {len(default):,} names, all of them different.")
-    return names

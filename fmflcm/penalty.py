@@ -1,4 +1,8 @@
-"""The three penalties of Luo et al. (2025), equations (3) to (5)."""
+"""The three penalties of Luo et al. (2025), equations (3) to (5).
+
+A `Penalty` holds ρ and r, which stay fixed during a run, and offers the values of λ from which each
+M-step may choose. `descent.py` computes the penalty's value and slope.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""What a fit returns: the tables of `tables.py`, the bootstrap, and what the folders add."""
+"""What a fit returns: the tables of `tables.py`, the bootstrap, and what the folders add.
+
+This is the end of a fit's course. `Result` holds a `Fitted`, and most of its members only read
+that. Look in `tables.py` for the paper's numbers, and in `ADDED` below for the home of any other
+member. Those are loaded on first use, as `_additions.py` explains.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,9 +1,20 @@
 """The paper's search: over starts, over (ρ, r) by AIC, and over K by BIC.
 
-The two criteria are those of Luo et al. (2025), section 2.5. The starts are our own heuristics, and
-book/reference/search.md numbers their stages as the docstrings here do. The constants below are
-our choices, and no theory fixes them. None changes what a run maximises, but each can change which
-local optimum is found.
+One run of REM has a given start, K, ρ and r, and finds its own λ. This file decides which runs are
+made, and scores them. `Estimator._fit` sets the search up with `paper_mixture` and `paper_search`,
+and then calls `PaperSearch.explore`, which is the place to start reading. For each K it does this:
+
+1. It makes a short run from each random start.
+2. It continues the best fifth of them to convergence.
+3. It continues the best of those at every other (ρ, r), and AIC chooses among them.
+
+If the starts disagree and this K might win, it searches longer. It splits the clusters of a smaller
+fit (4), runs the splits through the null model (5), shuffles the labels of the best (6), and
+continues more of the short runs (7). A first reading can skip those stages.
+
+The two criteria are those of Luo et al. (2025), section 2.5. The starts are our own heuristics,
+which book/reference/search.md describes under the same numbers. The constants below are our
+choices, and no theory fixes them. Each can change which fit is found.
 """
 
 from collections.abc import Sequence
@@ -25,11 +36,14 @@ from fmflcm.penalty import Penalty
 from fmflcm.solver import compile_kernels
 from fmflcm.starts import CLEAR_MARGIN, Found, Run, Search, join, reached
 
+# The grid from which AIC chooses. The paper does not print its own, so this one is our choice.
+_RHO = (0.99, 0.95, 0.8)
+_SMOOTHNESS = (3e-2, 3e-3, 3e-4)
 # Under random labels opposite effects cancel, and BIC would select nothing. So short runs force
 # covariates in, and pay for them with simple curves: four basis functions and a large r.
 _SHORT_PENALTY = Penalty(grouped=True, rho=0.95, smoothness=1e-2)
 _SHORT_SIZE = 4
-# A short run need only part the clusters, so it has few steps and a loose tolerance.
+# A short run need only separate the clusters, so it has few steps and a loose tolerance.
 _SHORT_STEPS, _SHORT_TOL = 25, 3e-4
 # One short run in this many goes on to convergence.
 _STARTS_PER_CONTINUED = 5
@@ -40,9 +54,16 @@ _WITHIN_REACH = 0.05
 _RIDGE_KEPT, _LEAST_RIDGE = 0.05, 1e-7
 
 
+# 1. The search
+
+
 @dataclass(frozen=True)
 class PaperSearch(Search):
-    """Starts are compared at the penalty of `step`, which is at first the middle of the `grid`."""
+    """The runs of the paper's estimator.
+
+    `grid` holds a penalty for each (ρ, r). Starts are compared at the penalty of `step`, which is
+    at first the middle of the grid.
+    """
 
     step: MStep
     grid: tuple[Penalty, ...]
@@ -59,7 +80,11 @@ class PaperSearch(Search):
         )
 
     def explore(self, counts: Sequence[int], n_starts: int, seed: int) -> dict[int, Found]:
-        """Random starts for every K (stages 1 to 3), and a longer search where needed."""
+        """Random starts for every K (stages 1 to 3), and a longer search where needed.
+
+        `counts` holds the values of K, in rising order. Each gets its best run, and `choose` in
+        `starts.py` then picks among them by BIC.
+        """
         found = {k: self._tuned(self._from_random_starts(k, n_starts, seed)) for k in counts}
         if n_starts == 1:
             return found
@@ -77,15 +102,20 @@ class PaperSearch(Search):
         return self._tuned([self.full_run(name, state)])
 
     def random_start(self, n_clusters: int, number: int, seed: int) -> Run:
-        """Stage 1: a short run from random labels, with a simpler model."""
+        """Stage 1: a short run from random labels, with a simpler model.
+
+        Under random labels every cluster is a sample of the same mixture, and their curves differ
+        only by chance. EM enlarges those differences, and a few cheap steps show how well it does.
+        """
         name = f"random {number + 1}"
         state = State(starts.random_labels(len(self.design.weights), n_clusters, number, seed))
         size = min(_SHORT_SIZE, self.step.size)
         step = replace(self.step, penalty=_SHORT_PENALTY, size=size, lam=None)
+        # With one cluster there are no labels to sort out, so one step will do.
         limits = (_SHORT_STEPS if n_clusters > 1 else 1, _SHORT_TOL)
         if number % 2 and self.mixture.errors is not Independent:
-            # A random intercept can absorb the gap between clusters before they have parted. So
-            # every other start begins with a short run under independent errors.
+            # A random intercept can absorb the gap between clusters before they have separated.
+            # So every other start begins with a short run under independent errors.
             search = replace(self, mixture=replace(self.mixture, errors=Independent))
             if parted := search._run(name, step, state, "warm-up", *limits).state:
                 state = State(parted.posterior, parted.curves)
@@ -144,10 +174,12 @@ class PaperSearch(Search):
 
     def _tuned(self, runs: list[Run]) -> Found:
         """Stage 3: continue the first of `runs` at every other (ρ, r), and choose by AIC."""
+        # Each begins where `first` ended. So the grid needs no random starts of its own.
         first = runs[0]
         others = [] if first.failure else [p for p in self.grid if p != self.step.penalty]
         tasks = [(penalty, first.start, first.state) for penalty in others]
         table = [first, *self.spread(self._run_at, tasks, "Tuning")]
+        # The tuning table is shown from the largest ρ and r down.
         table.sort(key=lambda run: (-run.scores["rho"], -run.scores["smoothness"]))
         return Found(min(table, key=_by_aic), runs, table)
 
@@ -168,6 +200,7 @@ class PaperSearch(Search):
         )
         if best.failure and not one_too_many:
             return True
+        # A leader that few starts reached may itself be beaten, so more K then stay in the race.
         if leader_is_sure:
             allowed_gap = self.margin / 2
         else:
@@ -207,7 +240,7 @@ class PaperSearch(Search):
     def _through_null_model(self, splits: list[tuple[str, State]]) -> list[Run]:
         """Stage 5: run each split under the null model, and then under the full one.
 
-        With few parameters to fit, the null model can part clusters by their level or noise.
+        With few parameters to fit, the null model can separate clusters by their level or noise.
         """
         if self.step.shared or len(self.step.lam or ()) > 1:
             return []  # This is the null model already, or it cannot take one λ for each cluster.
@@ -250,6 +283,7 @@ class PaperSearch(Search):
             residuals = design.residuals(curves.columns, curves.coef)
             composite = composite_likelihood(design, residuals, parameters, membership.log_prior)
             likelihood = scores["composite_log_likelihood"] = composite - design.log_jacobian
+        # The curves' effective df, and one for each variance and each free proportion.
         df = curves.df + parameters.size + membership.n_parameters
         scores |= {
             "lam": float(curves.lam.mean()),
@@ -264,15 +298,24 @@ class PaperSearch(Search):
         return replace(run, scores=scores, failure=TOO_SMALL if unused else run.failure)
 
 
+# 2. Scoring and ranking the runs, and making splits
+
+
 def composite_likelihood(
     design: Design, residuals: np.ndarray, variances: np.ndarray, log_prior: np.ndarray
 ) -> float:
-    """The paper's equation (2), Σ_i Σ_s log Σ_k π_k f_isk, with a mixture at every time.
+    """The paper's (2), ℓ_c = Σ_i Σ_s log Σ_k π_k f_isk, with a mixture at every time.
 
-    `residuals` is (S, K, n), `variances` (K, 1), and `log_prior` (K, 1) or (K, n).
+    `residuals` is (S, K, n), `variances` (K, 1), and `log_prior` (K, 1) or (K, n). The inner sum is
+    the denominator of Bayes' rule, so `e_step` computes it, here for each row and not each subject.
     """
     log_density = -0.5 * (residuals**2 / variances + np.log(2 * np.pi * variances))
     return float((e_step(log_density, log_prior)[1] * design.observed).sum(0) @ design.weights)
+
+
+def _by_aic(run: Run) -> tuple[bool, float]:
+    """A sort key that puts failures last. AIC is rounded so that rounding error breaks no tie."""
+    return bool(run.failure), round(run.scores.get("aic", np.inf), 3)
 
 
 def _leader(found: dict[int, Found]) -> Found:
@@ -285,15 +328,13 @@ def _confirmed(runs: Sequence[Run], best: Run, n_starts: int) -> bool:
     return best.n_clusters == 1 or reached(best, runs) >= max(2, n_starts / 3)
 
 
-def _by_aic(run: Run) -> tuple[bool, float]:
-    """A sort key that puts failures last. AIC is rounded so that rounding error breaks no tie."""
-    return bool(run.failure), round(run.scores.get("aic", np.inf), 3)
-
-
 def _splits(design: Design, smaller: Run) -> list[tuple[str, State]]:
     """Stage 4's named starts: each cluster of `smaller`, cut in two in two ways.
 
     One cut is by the subjects' mean residuals, and the other by their log mean squared residuals.
+
+    So the first looks for a group at another level, and the second for a noisier group. Neither
+    difference shows under random labels, which mix the groups evenly.
     """
     if not (state := smaller.state) or not state.curves:
         return []
@@ -307,13 +348,14 @@ def _splits(design: Design, smaller: Run) -> list[tuple[str, State]]:
     ]
 
 
-# The grid from which AIC chooses. The paper does not print its own, so this one is our choice.
-_RHO = (0.99, 0.95, 0.8)
-_SMOOTHNESS = (3e-2, 3e-3, 3e-4)
+# 3. From the user's options to a search
 
 
 def paper_mixture(options: Options, panel: Panel) -> Mixture:
-    """The paper's model of `panel`: independent errors, and the same proportions for all."""
+    """The paper's model of `panel`: independent errors, and the same proportions for all.
+
+    This is step 1 of REM: the data are standardised, and the knots and the basis are chosen.
+    """
     assert panel.y is not None
     knots = choose_knots(panel.time, options.max_knots)
     check_size(options, panel, len(knots), max(options.n_clusters))
@@ -324,12 +366,14 @@ def paper_mixture(options: Options, panel: Panel) -> Mixture:
 def paper_search(mixture: Mixture, options: Options, panel: Panel) -> PaperSearch:
     """The search that the `options` define, for a `mixture` on `panel`."""
     compile_kernels()
+    # `dict.fromkeys` drops repeated values. At λ = 0 neither ρ nor r matters, so one pair will do.
     grid = tuple(
         Penalty(options.penalty == "fgs-net", rho, smoothness)
         for rho in dict.fromkeys((1.0,) if options.penalty == "fs" else options.rho or _RHO)
         for smoothness in dict.fromkeys(options.smoothness or _SMOOTHNESS)
     )[: 1 if options.unpenalised else None]
     kept = named_columns(options, "keep", panel)
+    # There are as many basis functions as knots.
     size, shared = len(mixture.design.basis.knots), bool(options.shared)
     step = MStep(grid[len(grid) // 2], size, options.intercept, kept, shared, options.lam)
     return PaperSearch(mixture, options.min_share, options.max_iter, options.tol, step, grid)

@@ -1,7 +1,15 @@
 """Minimising a `Quadratic` plus a `Penalty`, at one λ or along a path.
 
-This file changes the variables, and `descent.py` iterates. There are M regressions, A curves and L
-basis functions. The change from b to α is that of Luo et al. (2025), equations (14) and (15).
+`m_step.py` makes a `Solver` for each loss, lets it walk to a λ, and calls `solve`. This file
+changes the variables, and `descent.py` iterates. A curve is written in three ways:
+
+* b, its coefficients in the spline basis, is what the rest of the module uses.
+* α = D b has the curve's norm ‖β‖_r as its length. See Luo et al. (2025), equations (14) and (15).
+* z is α rotated to the eigenvectors of its block's curvature H. A rotation keeps lengths, so the
+  penalty is unchanged, but H becomes diagonal, and the block update needs no matrix.
+
+There are M regressions, A curves and L basis functions. Start reading at `Solver.solve` and
+`Solver.tune`, and leave the algebra of `Solver.__init__` until last.
 """
 
 import sys
@@ -28,7 +36,11 @@ _NO_CRITERION = descent.Criterion(total=1.0, n_observations=0.0, per_df=0.0, per
 
 @dataclass(frozen=True)
 class Solution:
-    """Basis coefficients (M, A, L), with the penalty's value and the degrees of freedom."""
+    """Basis coefficients (M, A, L), with the penalty's value and the degrees of freedom.
+
+    `n_groups` counts the blocks that were selected, which leaves out intercepts and kept
+    covariates.
+    """
 
     coef: np.ndarray
     lam: float
@@ -73,6 +85,7 @@ class Solver:
         self._to_alpha[:n_intercepts] = vectors[:n_intercepts].mT @ inverse
         self._from_alpha[:n_intercepts] = root @ vectors[:n_intercepts]
 
+        # From z through α and b to the curve's values at the loss's nodes: (A, M, L, U).
         self._maps = np.ascontiguousarray(self._to_alpha @ (loss.nodes / factor).T)
         self._n_unpenalised = n_unpenalised
         self._problem = descent.Problem(
@@ -144,6 +157,7 @@ class Solver:
 
     def _path(self, stride: int = 1) -> np.ndarray:
         """The values of λ, from the one at which the steepest selectable block would enter."""
+        # At zero the negative gradient is the right side, which `_maps` takes to each block's z.
         gradient = self._maps @ self._loss.rhs.transpose(2, 0, 1)[..., None]
         norms = np.sqrt((gradient[self._n_unpenalised :] ** 2).sum(axis=(1, 2, 3)))
         return self._penalty.path(norms.max() if len(norms) else 1.0, stride)
@@ -155,7 +169,10 @@ class Solver:
         enough: int,
         rough: float = _PATH_TOLERANCE,
     ) -> float:
-        """Move to the λ that `descent.walk` chooses, and return it."""
+        """Move to the λ that `descent.walk` chooses, and return it.
+
+        `rough` is each descent's tolerance, as a share of the threshold ρλ for entering.
+        """
         tolerances = rough * max(self._penalty.rho, 0.01) * path
         return float(
             path[descent.walk(self._problem, self._state, path, tolerances, criterion, enough)]
@@ -187,6 +204,7 @@ class _Announcer(event.Listener):
     said = False
 
     def on_start(self, _: event.Event) -> None:
+        """Numba calls this for each function that it compiles."""
         if not self.said and not quiet():
             print("Compiling the solver, which takes about ten seconds, once.", file=sys.stderr)
         self.said = True

@@ -1,4 +1,12 @@
-"""Starts that are made from labels, or from another fit."""
+"""Where runs of EM begin, and how their ends are compared.
+
+EM climbs to a local optimum, which depends on its start. So a fit makes many runs, and keeps the
+best. This file holds the tools for that, which the paper's search in `search.py` shares with the
+adaptive estimator's. Start reading at `Run`, and then at `Search.attempt`, which makes one.
+
+A start is a `State` that holds a posterior (K, n), for K clusters and n subjects. The numbering of
+clusters is arbitrary, so two runs' labels are compared by the adjusted Rand index.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -12,23 +20,45 @@ from fmflcm._resources import each
 from fmflcm.design import Design
 from fmflcm.em import COLLAPSED, TOO_SMALL, CurveUpdate, Degenerate, Mixture, State, run
 
+#: Two runs count as having found one optimum when their labels agree this well.
+SAME_OPTIMUM = 0.9
+#: A difference in BIC that counts as clear: a Bayes factor of about 150.
+CLEAR_MARGIN = 10.0
+#: Saved results hold these as the names of the user's own start, and of the shuffled ones.
+GIVEN, SHUFFLE = "given", "shuffle"
+# How many runs are made at once. It is fixed, so that no result depends on the number of workers.
+_BATCH = 2
+
+
+# 1. Making starts
+
 
 def random_labels(n_subjects: int, n_clusters: int, number: int, seed: int) -> np.ndarray:
-    """A posterior of random labels, which depends only on the arguments."""
+    """A posterior (K, n) of zeros and ones, which deals the subjects evenly among the clusters.
+
+    Start `number` has a random stream of its own, so it is the same whichever worker runs it.
+    """
     order = np.random.default_rng([seed, n_clusters, number]).permutation(n_subjects)
     return np.eye(n_clusters)[:, order % n_clusters]
 
 
 def inherit(state: State, clusters: np.ndarray, posterior: np.ndarray) -> State:
-    """A start at `posterior`, whose clusters take their curves and errors from `clusters`."""
+    """A start at `posterior`, whose clusters take their curves and errors from `clusters`.
+
+    `clusters` names an old cluster for each new one. Both halves of a split name the same one.
+    """
     assert state.curves and state.parameters is not None
     curves = replace(state.curves, coef=state.curves.coef[clusters])
     return State(posterior, curves, state.parameters[clusters])
 
 
 def split(state: State, cluster: int, values: np.ndarray) -> State:
-    """Cut a cluster where the two sides' means of `values` (n,) lie furthest apart, as k-means
-    does, but leave at least a fifth of it on either side."""
+    """A start with one more cluster, made by cutting `cluster` by its subjects' `values` (n,).
+
+    The cut maximises the sum of squares between the two sides, as k-means does. That is
+    proportional to m² / {s (1 − s)}, where s is the share of the cluster below the cut, and m is
+    the sum of their centred values. At least a fifth of the cluster stays on either side.
+    """
     members, order = state.posterior[cluster], np.argsort(values, kind="stable")
     share = np.cumsum(members[order]) / members.sum()
     moment = np.cumsum((members * (values - members @ values / members.sum()))[order])
@@ -38,6 +68,7 @@ def split(state: State, cluster: int, values: np.ndarray) -> State:
 
 def cut(state: State, cluster: int, values: np.ndarray, edges: np.ndarray) -> State:
     """A start in which the subjects of `cluster` are parted by their `values` (n,) at `edges`."""
+    # A row for each piece. The lowest keeps the cluster's place, and the others become new ones.
     pieces = np.searchsorted(edges, values) == np.arange(1 + len(edges))[:, None]
     posterior = np.vstack([state.posterior, state.posterior[cluster] * pieces[1:]])
     posterior[cluster] *= pieces[0]
@@ -46,7 +77,10 @@ def cut(state: State, cluster: int, values: np.ndarray, edges: np.ndarray) -> St
 
 
 def shuffled(state: State, number: int) -> State:
-    """The same clusters, with the posteriors of two subjects in five dealt out anew."""
+    """The same clusters, with the posteriors of two subjects in five dealt out anew.
+
+    A run that comes back from such a jolt suggests that no better optimum lies near.
+    """
     rng, posterior = np.random.default_rng(number), state.posterior.copy()
     subjects = np.flatnonzero(rng.random(posterior.shape[1]) < 0.4)
     posterior[:, subjects] = posterior[:, rng.permutation(subjects)]
@@ -54,27 +88,22 @@ def shuffled(state: State, number: int) -> State:
 
 
 def split_name(state: State, cluster: int, by: str) -> str:
+    """What the table of starts calls a split, such as "split of cluster 2 by noise"."""
     which = f" of cluster {cluster + 1}" if len(state.posterior) > 1 else ""
     return f"split{which} by {by}"
 
 
-# Looking for the best optimum: what the two estimators' searches share.
-
-
-#: Two runs count as having found one optimum when their labels agree this well.
-SAME_OPTIMUM = 0.9
-#: A difference in BIC that counts as clear: a Bayes factor of about 150.
-CLEAR_MARGIN = 10.0
-#: Saved results hold these as the names of the user's own start, and of the shuffled ones.
-GIVEN, SHUFFLE = "given", "shuffle"
-# Fixed, so that the result does not depend on the number of workers.
-_BATCH = 2
+# 2. Runs, and whether they agree
 
 
 @dataclass(frozen=True)
 class Run:
-    """One run of EM. `scores` is its row of the tuning table, and `failure` says why it cannot
-    win, if it cannot. `joined` names the starts that were stopped on reaching its labels."""
+    """One run of EM, from the start whose name is `start`.
+
+    `state` is where it ended, or None if it broke down. `scores` is its row of the tuning table,
+    and `failure` says why it cannot win, if it cannot. A `short` run was only a trial of its start.
+    `joined` names the starts that were stopped on reaching its labels.
+    """
 
     start: str
     n_clusters: int
@@ -86,19 +115,25 @@ class Run:
 
     @property
     def bic(self) -> float:
+        """Its BIC, which is infinite if it has none."""
         return self.scores.get("bic", np.inf)
 
     @property
     def rank(self) -> tuple[bool, bool, float]:
-        """The order of merit. BIC is rounded, so that rounding error breaks no tie."""
+        """A sort key: full runs before short ones, usable before failed, and then by BIC.
+
+        BIC is rounded, so that rounding error breaks no tie.
+        """
         return self.short, bool(self.failure), round(self.bic, 3)
 
     @property
     def labels(self) -> np.ndarray:
+        """Each subject's likeliest cluster, from 0: (n,)."""
         assert self.state and self.state.membership
         return self.state.membership.by_cluster(self.state.posterior).argmax(axis=0)
 
     def agrees(self, other: "Run") -> bool:
+        """Whether the two runs group the subjects alike, and so count as one optimum."""
         both = self.state is not None and other.state is not None
         return both and adjusted_rand(self.labels, other.labels) >= SAME_OPTIMUM
 
@@ -121,9 +156,54 @@ class Found:
     inference: Any = None
 
 
+def adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:
+    """The adjusted Rand index of two sets of labels (n,), numbered from 0.
+
+    Let a count the pairs of subjects who are together in both sets, b and c those together in each,
+    and e = bc / (all pairs) what chance would give for a. Then ARI = (a − e) / {(b + c) / 2 − e}.
+    It is 1 for the same grouping, and about 0 for unrelated ones. scikit-learn's is slow to import.
+
+    Examples
+    --------
+    >>> adjusted_rand(np.array([0, 0, 1, 1]), np.array([1, 1, 0, 0]))
+    1.0
+    """
+    width = second.max() + 1
+    table = np.bincount(first * width + second, minlength=(first.max() + 1) * width)
+    table = table.reshape(-1, width).astype(float)
+    # Twice a, b and c, since m subjects make m (m − 1) / 2 pairs. The factor cancels.
+    both, rows, columns = ((n * (n - 1)).sum() for n in (table, table.sum(1), table.sum(0)))
+    chance, most = rows * columns / (len(first) * (len(first) - 1)), (rows + columns) / 2
+    return float((both - chance) / (most - chance)) if most > chance else 1.0
+
+
+def reached(best: Run, runs: Sequence[Run]) -> int:
+    """How many starts came to the labels of `best`."""
+    return sum(1 + len(run.joined) for run in runs if run.agrees(best))
+
+
+def join(run: Run, others: list[Run]) -> bool:
+    """Credit `run` to the first of `others` that has its labels, if one does.
+
+    Its start then counts as having reached that optimum, with no need to be run to the end.
+    """
+    for place, other in enumerate(others):
+        if other.agrees(run):
+            others[place] = replace(other, joined=(*other.joined, run.start, *run.joined))
+            return True
+    return False
+
+
+# 3. What every search can do
+
+
 @dataclass(frozen=True)
 class Search(ABC):
-    """Everything that the runs of one fit share. An estimator supplies the starts and the runs."""
+    """Everything that the runs of one fit share. An estimator supplies the starts and the runs.
+
+    A fit cannot win if a cluster has under `min_share` of the subjects. `max_iter` and `tol` end a
+    full run. A search is never changed: `replace` makes a copy with another penalty or model.
+    """
 
     mixture: Mixture
     min_share: float
@@ -134,6 +214,7 @@ class Search(ABC):
 
     @property
     def design(self) -> Design:
+        """The standardised data."""
         return self.mixture.design
 
     @property
@@ -174,19 +255,25 @@ class Search(ABC):
         return replace(self, mixture=mixture)
 
     def spread(self, function: Callable[..., Run], tasks: Sequence[tuple], label: str) -> list[Run]:
+        """`function(*task)` for each task, shared among the workers, in the tasks' order."""
         return list(each(function, tasks, self.n_jobs, label if self.progress else None))
 
     def attempt(
         self, name: str, update: CurveUpdate, state: State, max_iter: int, tol: float
     ) -> Run:
-        """Run EM, and turn what can go wrong into a failure. The scores are left to the caller."""
+        """Run EM, and turn what can go wrong into a failure. AIC and BIC are left to the caller.
+
+        Among many starts some are bound to lose a cluster, and that must not end the whole search.
+        """
         n_clusters = len(state.membership.proportions if state.membership else state.posterior)
         try:
+            # A small cluster may yet grow, so a run is abandoned only at half the least share.
             state = run(self.mixture, update, state, max_iter, tol, self.min_share / 2)
         except (Degenerate, np.linalg.LinAlgError) as error:
             reason = str(error) if isinstance(error, Degenerate) else "the fit became singular"
             return Run(name, n_clusters, None, reason)
         assert state.membership and state.curves
+        # The likelihood is reported in the response's own units. Column 0 is no covariate.
         scores = {
             "n_selected": int(np.count_nonzero(state.curves.columns)),
             "log_likelihood": state.log_likelihood - self.design.log_jacobian,
@@ -197,12 +284,13 @@ class Search(ABC):
         return Run(name, n_clusters, state, TOO_SMALL if small else "", scores)
 
     def finish(self, queue: list[Run], done: list[Run], most: int, rival: float) -> list[Run]:
-        """Continue short runs in their order, and return all the runs, best first.
+        """Continue the short runs of `queue` in order. Returns them with those `done`, best first.
 
         One that has the labels of an earlier run is credited to it. The work ends when two starts
         have reached the best optimum, when that is clearly worse than the BIC of a `rival`, or
         after `most` runs.
         """
+        # Each round first drops the waiting runs whose labels have been seen, to save their cost.
         done, queue = list(done), list(queue)
         while queue := [run for run in queue if not join(run, done)]:
             batch: list[Run] = []
@@ -221,8 +309,11 @@ class Search(ABC):
         return sorted(done + queue, key=lambda run: run.rank)
 
     def reshuffle(self, best: Run, most: int) -> list[Run]:
-        """Restart from the best run with part of its labels shuffled, and move on to any better
-        optimum, until a fifth of them in a row come back. No seed plays a part."""
+        """Up to about `most` restarts from the best run, with some of its labels shuffled.
+
+        They move on to any better optimum, and end once a fifth of `most` in a row have come back
+        to the best. The user's seed plays no role.
+        """
         runs, enough = list[Run](), max(_BATCH, most // 5)
         while len(runs) < most and best.state:
             numbers = range(len(runs), len(runs) + _BATCH)
@@ -235,7 +326,7 @@ class Search(ABC):
 
 
 def choose(found: dict[int, Found]) -> Found:
-    """The K of least BIC."""
+    """The usable fit of least BIC among all K. If there is none, the error says why."""
     if usable := [fit for fit in found.values() if not fit.best.failure]:
         return min(usable, key=lambda fit: fit.best.bic)
     reasons = "; ".join(f"K = {k}: {fit.best.failure}" for k, fit in found.items())
@@ -249,27 +340,3 @@ def choose(found: dict[int, Found]) -> Found:
         f"No start gave a usable fit ({reasons}). Ask for fewer clusters (n_clusters, "
         "--clusters), more starts (n_starts, --starts) or a lower min_share (--min-share)."
     )
-
-
-def reached(best: Run, runs: Sequence[Run]) -> int:
-    """How many starts came to the labels of `best`."""
-    return sum(1 + len(run.joined) for run in runs if run.agrees(best))
-
-
-def join(run: Run, others: list[Run]) -> bool:
-    """Credit `run` to the first of `others` that has its labels, if one does."""
-    for place, other in enumerate(others):
-        if other.agrees(run):
-            others[place] = replace(other, joined=(*other.joined, run.start, *run.joined))
-            return True
-    return False
-
-
-def adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:
-    """The adjusted Rand index of two sets of labels from 0. scikit-learn's is slow to import."""
-    width = second.max() + 1
-    table = np.bincount(first * width + second, minlength=(first.max() + 1) * width)
-    table = table.reshape(-1, width).astype(float)
-    both, rows, columns = ((n * (n - 1)).sum() for n in (table, table.sum(1), table.sum(0)))
-    chance, most = rows * columns / (len(first) * (len(first) - 1)), (rows + columns) / 2
-    return float((both - chance) / (most - chance)) if most > chance else 1.0

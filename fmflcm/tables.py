@@ -1,4 +1,10 @@
-"""The numbers of a fit, as pandas tables."""
+"""The numbers of a fit, as pandas tables.
+
+`Result` inherits these members, so their docstrings are the user's manual. Each reads the `Fitted`
+of `fitted.py`, and labels its arrays with subjects, covariates and clusters. Clusters are numbered
+from 1 here, and from 0 inside the fit. A table is a copy, so a user who edits it cannot change the
+result. Start reading at `coefficients`, which evaluates the curves.
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -16,6 +22,7 @@ from fmflcm.panel import INTERCEPT, Panel, decode_times, encode_times, time_labe
 from fmflcm.penalty import PENALTIES
 from fmflcm.uniform_visits import without_visits
 
+# With more distinct times than this, curves are shown at this many evenly spaced ones.
 _MOST_TIMES = 50
 
 
@@ -177,7 +184,10 @@ class Tables:
 
     @property
     def entropy(self) -> float:
-        """The relative entropy is 1 if every label is certain, and 0 if all are guesses."""
+        """The relative entropy is 1 if every label is certain, and 0 if all are guesses.
+
+        It is 1 − E / (n log K), where E = −Σ_i Σ_k ω_ik log ω_ik. With one cluster it is 1.
+        """
         most = len(self._fitted.posterior) * np.log(self.n_clusters)
         return float(1 - self._fitted.entropies.sum() / most) if most else 1.0
 
@@ -219,6 +229,8 @@ class Tables:
         places, from_knots = pd.Index(known).get_indexer(names), estimate.from_knots(at)
 
         def column(curves: np.ndarray) -> np.ndarray:
+            """Curves (K, 1 + selected, times) as one column, in the order of the table's index."""
+            # A covariate that was not selected has the place −1, and a curve of zeros.
             values = np.where(places[:, None] < 0, 0, curves[:, places])
             return (
                 np.where(reported(self._fitted, names, at), values, np.nan).swapaxes(0, 1).ravel()
@@ -248,10 +260,12 @@ class Tables:
 
     def _fitted_panel(self, panel: Panel | None) -> Panel:
         """The panel for a check that repeats the fit: the fit's own, or the one given again."""
+        # The simulation study's competitors return a `Result` too, under penalties of their own.
         if self._options.penalty not in (None, *PENALTIES):
             raise InputError("A competitor's fit cannot be repeated this way. Use an FMFLCM fit.")
         visits = self._fitted.uniform_visits
         if panel is not None:
+            # A panel that is given again must be checked to be the one that was fitted.
             fingerprint = addition("extensions.fingerprint", "panel=")
             return fingerprint.fitted_panel(self._record, without_visits(panel, visits))  # type: ignore[attr-defined]
         if self._panel is None:
@@ -259,6 +273,7 @@ class Tables:
         return without_visits(self._panel, visits)
 
     def _times(self, times: Any) -> np.ndarray:
+        """The times that the user named, as the panel's numbers, or else the default ones."""
         if times is not None:
             at = encode_times(times, self._fitted.panel)
             warn_if_outside(at, self._fitted)
@@ -267,6 +282,7 @@ class Tables:
         return at if len(at) <= _MOST_TIMES else np.linspace(at[0], at[-1], _MOST_TIMES)
 
     def _names(self, covariates: str | Iterable[str] | None) -> list[str]:
+        """The covariates that the user named, as the fit spells them, or else the model's own."""
         if covariates is None:
             return [INTERCEPT] * self._options.intercept + [*self._fitted.estimate.selected]
         known = list(
@@ -276,15 +292,18 @@ class Tables:
 
 
 def cluster_index(n_clusters: int) -> pd.Index:
+    """The clusters as users see them, from 1 to K."""
     return pd.RangeIndex(1, n_clusters + 1, name="cluster")
 
 
 def row_index(panel: Panel) -> pd.MultiIndex:
+    """The subject and the time of each of the panel's rows."""
     keys = [panel.subjects[panel.subject_index], decode_times(panel.time, panel.dated)]
     return pd.MultiIndex.from_arrays(keys, names=["subject", "time"])
 
 
 def warn_if_outside(times: np.ndarray, fitted: Fitted, consequence: str = "") -> None:
+    """Warn if `times` go beyond the outer knots, where a curve is an extrapolation."""
     first, last = fitted.estimate.knots[[0, -1]]
     if ((times < first) | (times > last)).any():
         period = " to ".join(time_label(time, fitted.panel.dated) for time in (first, last))

@@ -2,6 +2,10 @@
 
 No model of the errors has a variance of zero at one visit, so a mixture would spend clusters on it.
 Such a visit says nothing of how subjects differ, and a fit leaves it out.
+
+This is our safeguard, and not the paper's. Start reading at `rows_to_fit`, which `Estimator.fit`
+calls before the search. A visit is known by its time or, since subjects may enrol at different
+times, by its place in the record.
 """
 
 from dataclasses import replace
@@ -36,9 +40,11 @@ def uniform_visits(panel: Panel) -> Visits | None:
     both = by_time | {"places": list(places), "values": list(places.values())}
     rows = rows_at(panel, both)
     others = panel.y[~rows]
+    # If the value is common at the other visits too, then these are not special, and they stay.
     shares = ((np.abs(others - v) <= tolerance).sum() for v in {*times.values(), *places.values()})
     if not rows.any() or max(shares) >= _COMMON * len(others):
         return None
+    # The times alone are the simpler description, so they are used if they find the same rows.
     return by_time if (rows == rows_at(panel, by_time)).all() else both
 
 
@@ -94,6 +100,7 @@ def unanswered_at(panel: Panel, visits: Visits | None) -> Panel:
 def _places(panel: Panel) -> np.ndarray:
     """Each row's place (N,) in its subject's record."""
     subject = panel.subject_index
+    # The rows are sorted by subject, so the search finds each subject's first row.
     return np.arange(len(subject)) - np.searchsorted(subject, subject)
 
 

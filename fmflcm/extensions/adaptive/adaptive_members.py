@@ -8,7 +8,7 @@ from fmflcm.extensions.members import Members
 
 
 class AdaptiveMembers(Members):
-    """Members of `Result`."""
+    """The members of `Result` that give an adaptive fit's structure, and the evidence for it."""
 
     @property
     def structure(self) -> str | None:

@@ -114,7 +114,7 @@ def _reaches(null: np.ndarray, observed: np.ndarray) -> np.ndarray:
 
 
 class CalibrationMembers(Members):
-    """Members of `Result`."""
+    """`Result.calibrate`, which tests for differing associations against null panels."""
 
     def calibrate(
         self,

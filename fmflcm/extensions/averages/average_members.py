@@ -9,7 +9,7 @@ from fmflcm.panel import decode_times
 
 
 class AverageMembers(Members):
-    """Members of `Result`."""
+    """The members of `Result` that give associations over the whole population."""
 
     @property
     def averages(self) -> pd.DataFrame | None:

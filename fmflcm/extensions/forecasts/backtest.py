@@ -129,7 +129,7 @@ def _on_scale(values: np.ndarray, source: Panel, target: Panel) -> np.ndarray:
 
 
 class BacktestMembers(Members):
-    """Members of `Result`."""
+    """`Result.backtest`, which refits without the last times and scores its forecasts of them."""
 
     def backtest(
         self,

@@ -279,7 +279,7 @@ def _read(record: Record, frame: pd.DataFrame, impute: bool, options: dict[str, 
 
 
 class PredictionMembers(Members):
-    """Members of `Result`."""
+    """`Result.predict`, which applies a fit to new subjects or to later times."""
 
     def predict(
         self,

@@ -31,12 +31,13 @@ _WANTED = np.r_[-_BEYOND, np.linspace(0, 1, 25), 1 + _BEYOND]
 @dataclass(frozen=True, eq=False)
 class Trends:
     """The `curves` f_j (K, A, G) at G `times`, with their `score` (K, A, G) and `information`
-    (K, A, G, G). `turn` (A, A) takes a row (1, x) to z. Only a curve that `moves` (A,) can drift.
+    (K, A, G, G). `whitening` (A, A) takes a row (1, x) to z. Only a curve that is `time_varying`
+    (A,) can drift.
     """
 
     times: np.ndarray
-    turn: np.ndarray
-    moves: np.ndarray
+    whitening: np.ndarray
+    time_varying: np.ndarray
     curves: np.ndarray
     score: np.ndarray
     information: np.ndarray
@@ -45,7 +46,7 @@ class Trends:
         """Each cluster's expected mean, and that mean's variance, in rows with the selected
         covariates `x`: (N, K) each."""
         wanted, means, variances = self._extended
-        z = np.c_[np.ones(len(x)), x] @ self.turn
+        z = np.c_[np.ones(len(x)), x] @ self.whitening
         mean, variance = np.zeros((2, len(x), len(means)))
         for k, j in np.ndindex(means.shape[:2]):
             mean[:, k] += z[:, j] * np.interp(times, wanted, means[k, j])
@@ -66,7 +67,7 @@ class Trends:
             score, information = self.score[sharing, j].sum(0), self.information[sharing, j].sum(0)
             if not information.sum() > 0:
                 means[k, j] = np.interp(wanted, unit, self.curves[k, j])
-            elif self.moves[j]:
+            elif self.time_varying[j]:
                 means[k, j], variances[k, j] = drift.extend(self.curves[k, j], score, information)
             else:
                 means[k, j], variances[k, j] = self.curves[k, j, 0], 1 / information.sum()
@@ -86,13 +87,13 @@ def learn_trends(estimate: ExtendedEstimate, panel: Panel, applied: Applied) -> 
     curves. It takes one pass over the residuals in `applied`, and no refit."""
     selected, times = estimate.restrict(panel), choose_knots(panel.time, _MOST_TIMES)
     curves = estimate.values @ estimate.from_knots(times).T
-    turn, moves = _uncorrelated(selected.x, curves)
+    whitening, time_varying = _uncorrelated(selected.x, curves)
 
     # The error model may refer to the covariates as they were, so z comes after them.
-    z = turn[0, 1:] + selected.x @ turn[1:, 1:]
+    z = whitening[0, 1:] + selected.x @ whitening[1:, 1:]
     widened = replace(selected, x=np.c_[selected.x, z], covariates=2 * selected.covariates)
     design = ExtendedDesign(widened, SplineBasis(times), Scaling.none(widened.n_covariates))
-    columns = np.r_[0, np.arange(len(turn), design.n_columns)]
+    columns = np.r_[0, np.arange(len(whitening), design.n_columns)]
     weights = applied.chances * design.weights
     errors = estimate.models(design, panel)[0].given(applied.residuals, weights)
     to_basis, size = np.linalg.inv(design.basis(times)), len(times)
@@ -108,19 +109,21 @@ def learn_trends(estimate: ExtendedEstimate, panel: Panel, applied: Applied) -> 
         gram = gram if gram.ndim == 3 else np.einsum("kkab->kab", gram)
         return to_basis[:n_functions].T @ gram @ to_basis[:n_functions]
 
-    sizes = np.where(moves, size, 1)
+    sizes = np.where(time_varying, size, 1)
     information = np.stack(list(map(information_of, columns, sizes)), axis=1)
     score = score_of(applied.residuals)
-    if moves[1:].any():
+    if time_varying[1:].any():
         # A shared shock must not be counted again for each covariate that has a trend of its own.
         shocks = np.linalg.pinv(information[:, 0], 1e-10, hermitian=True) @ score[:, 0, :, None]
         less_shocks = design.residuals(columns[:1], (to_basis @ shocks).mT) - design.y[:, None]
         score[:, 1:] = score_of(applied.residuals + less_shocks)[:, 1:]
-    return Trends(times, turn, moves, np.linalg.solve(turn, curves), score, information)
+    return Trends(
+        times, whitening, time_varying, np.linalg.solve(whitening, curves), score, information
+    )
 
 
 def _uncorrelated(x: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The matrix (A, A) that takes (1, x) to uncorrelated z, and which of z's curves move in time.
+    """The matrix (A, A) that takes (1, x) to uncorrelated z, and which of z's curves vary in time.
 
     This is Gram–Schmidt, in which a curve is mixed only with those that come after it. Constant
     effects come last, and so stay constant.
@@ -133,10 +136,10 @@ def _uncorrelated(x: np.ndarray, curves: np.ndarray) -> tuple[np.ndarray, np.nda
     standard = ((x - scaling.x_centre) / scaling.x_spread)[:, order]
     # The ridge lets collinear covariates through. Any invertible matrix gives the same means.
     root = np.linalg.cholesky(standard.T @ standard / n_rows + 1e-6 * np.eye(n_covariates))
-    turn = np.eye(1 + n_covariates)
-    turn[1:, 1:] = np.diag(1 / scaling.x_spread)[:, order] @ np.linalg.inv(root).T
-    turn[0, 1:] = -scaling.x_centre @ turn[1:, 1:]
-    return turn, np.r_[True, np.take(varies, order)]
+    whitening = np.eye(1 + n_covariates)
+    whitening[1:, 1:] = np.diag(1 / scaling.x_spread)[:, order] @ np.linalg.inv(root).T
+    whitening[0, 1:] = -scaling.x_centre @ whitening[1:, 1:]
+    return whitening, np.r_[True, np.take(varies, order)]
 
 
 def _are_equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:

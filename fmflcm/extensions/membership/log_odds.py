@@ -80,7 +80,7 @@ def prior_of(
 
 
 class MembershipMembers(Members):
-    """Members of `Result`."""
+    """`Result.membership`, the log odds by which covariates explain who is in which cluster."""
 
     @property
     def membership(self) -> pd.DataFrame | None:

@@ -91,7 +91,7 @@ def without_neighbours(
 
 
 class SpatialMembers(Members):
-    """Members of `Result`."""
+    """`Result.spatial`, which says how alike neighbours are."""
 
     @property
     def spatial(self) -> dict[str, float | None] | None:

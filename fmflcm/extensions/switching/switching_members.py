@@ -18,7 +18,7 @@ def by_time(panel: Panel, row_posterior: np.ndarray) -> pd.DataFrame:
 
 
 class SwitchingMembers(Members):
-    """Members of `Result`."""
+    """The members of `Result` that say whether subjects moved between clusters, and when."""
 
     @property
     def labels_by_time(self) -> pd.DataFrame | None:
