@@ -268,7 +268,7 @@ def _with_tuples(value: Any) -> Any:
 
 
 class StorageMembers(Members):
-    """Members of `Result`."""
+    """`Result.save` and `Result.load`."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to one file, a zip archive of JSON and NumPy arrays with no pickle.

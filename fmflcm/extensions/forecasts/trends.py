@@ -150,8 +150,8 @@ def _are_equal(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 #: The names under which a saved result holds this addition, and their places in its record.
 SAVED = {
     "trend_times": "trends.times",
-    "trend_turn": "trends.turn",
-    "trend_moves": "trends.moves",
+    "trend_turn": "trends.whitening",
+    "trend_moves": "trends.time_varying",
     "trend_curves": "trends.curves",
     "trend_score": "trends.score",
     "trend_information": "trends.information",
