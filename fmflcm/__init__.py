@@ -25,7 +25,7 @@ if TYPE_CHECKING:  # Editors and type checkers cannot follow `lazy_names`.
     from fmflcm.panel import Panel
     from fmflcm.result import Result
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __getattr__, __dir__, __all__ = lazy_names(
     __name__,

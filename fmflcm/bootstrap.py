@@ -151,7 +151,8 @@ def _outside(table: pd.DataFrame) -> list[str]:
         return []
     return [
         f"Shrinkage has moved the estimate of {listed(table.loc[out, 'covariate'].unique(), 5)} "
-        "outside its own band at some times. The band belongs to the column 'refit', so read that."
+        "outside its own band at some times. The band belongs to a refit with almost no shrinkage, "
+        "which is the column 'refit' of coefficients.csv, so read that."
     ]
 
 

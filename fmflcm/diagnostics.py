@@ -144,8 +144,7 @@ def about_correlation(fitted: Fitted) -> list[str]:
         return []
     return [
         f"Successive residuals of a subject have a correlation of {correlation:.2f}, but this "
-        "fit treats them as independent. Its clusters may be artefacts, its posteriors are too "
-        "sure, and it may select noise that is constant within subjects. Refit with "
+        "fit treats them as independent. It may find false clusters, and select noise. Refit with "
         f'errors="correlated" (--errors correlated), or with {_ADAPTIVE}.'
     ]
 

@@ -25,7 +25,7 @@ from fmflcm.em import Constant, Membership, State, e_step
 from fmflcm.errors import Errors, Independent
 from fmflcm.options import Options
 from fmflcm.panel import Panel
-from fmflcm.starts import SAME_OPTIMUM, Found, Run, adjusted_rand, choose
+from fmflcm.starts import SAME_OPTIMUM, SHUFFLE, Found, Run, adjusted_rand, choose
 
 # The columns of the tuning table, with what a run that failed shows in them.
 _TUNING = {
@@ -369,4 +369,10 @@ def _starts(winner: Found) -> pd.DataFrame:
         bic = np.nan if run.short or run.failure else run.bic
         rows += [(run.start, bic, ari), *((name, np.nan, ari) for name in run.joined)]
     table = pd.DataFrame(rows, columns=["start", "bic", "ari"])
-    return table.assign(reached=table["ari"] >= SAME_OPTIMUM)
+    reached, is_separate = table["ari"] >= SAME_OPTIMUM, ~table["start"].str.startswith(SHUFFLE)
+    has_won = (table["start"] == winner.best.start) & ~table["start"].duplicated()
+    return table.assign(
+        reached=reached,
+        counted=is_separate | (has_won & ~(is_separate & reached).any()),
+        final_bic=np.where(has_won, winner.best.bic, np.nan),
+    )

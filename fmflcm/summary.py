@@ -24,6 +24,11 @@ def from_given_labels(result: Tables) -> bool:
     return result.starts is not None and result.starts["start"].eq(GIVEN).any()
 
 
+def tried(result: Tables) -> pd.DataFrame:
+    """The rows of `tuning`, but for any K that the search did not reach."""
+    return result.tuning[result.tuning["failure"] != NOT_TRIED]
+
+
 def cell(value: object, digits: int = 3) -> str:
     if pd.isna(value):
         return "-"
@@ -95,7 +100,7 @@ def clusters(result: Tables) -> pd.DataFrame:
 
 def remarks(result: Tables) -> list[str]:
     """Any K that could not be fitted or that bound the search, and any doubt of the optimum."""
-    tuning = result.tuning[result.tuning["failure"] != NOT_TRIED]
+    tuning = tried(result)
     lines = [
         f"No start gave a usable fit with K = {k}: {rows['failure'].iloc[0]}."
         for k, rows in tuning.groupby("n_clusters")
@@ -116,7 +121,7 @@ def remarks(result: Tables) -> list[str]:
 
 def summarise(result: Tables, warnings: bool) -> str:
     """The paper's part of the summary. The `report` folder sets the additions' parts around it."""
-    parts = [facts_as_text(result), as_text(clusters(result))]
+    parts = [facts_as_text(facts(result)), as_text(clusters(result))]
     if result.selected:
         heading = "The selected covariates, by the paper's relative importance:"
         parts.append(paragraph(heading, result.importance.reset_index()))
@@ -124,6 +129,6 @@ def summarise(result: Tables, warnings: bool) -> str:
     return "\n\n".join([*parts, *map(paragraph, notes)])
 
 
-def facts_as_text(result: Tables) -> str:
+def facts_as_text(lines: dict[str, str]) -> str:
     """The `facts`, one to a line."""
-    return "\n".join(f"{name + ':':<11}{value}" for name, value in facts(result).items())
+    return "\n".join(f"{name + ':':<11}{value}" for name, value in lines.items())

@@ -179,7 +179,8 @@ class Tables:
     def starts(self) -> pd.DataFrame | None:
         """A row for each ``start`` at the chosen K, with its ``bic`` if it was run to the end; the
         ``ari`` of its labels with the winner's; and whether it ``reached`` them, at an ARI of 0.9.
-        A result that release 0.1 saved has none."""
+        The summary's counts are of the ``counted`` ones. The winner has the ``final_bic``, after
+        its tuning. A result that release 0.1 saved has no starts."""
         return copy(self._fitted.tables.get("starts"))
 
     @property

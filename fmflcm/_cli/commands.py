@@ -21,7 +21,14 @@ from fmflcm.io.atomic import scratch_folder
 
 _FIT_FILES = (
     *("labels.csv", "coefficients.csv", "summary.json", "tuning.csv", "effects.csv"),
-    *("averages.csv", "averages_by_time.csv", "starts.csv", "result.fmflcm", "report.html"),
+    *(
+        "residuals.csv",
+        "averages.csv",
+        "averages_by_time.csv",
+        "starts.csv",
+        "result.fmflcm",
+        "report.html",
+    ),
 )
 _FILES_OF_FLAGS = {
     "backtest": ["backtest.csv"],
@@ -62,6 +69,7 @@ def stroke(arguments: Namespace) -> None:
     panel = fmflcm.Panel.from_frame(frame, covariates=names, **roles, **given(arguments, "blocks"))
     del frame
     panel = replace(panel, n_left_out=without_rate, notes=(*about["notes"], *panel.notes))
+    panel = replace(panel, _reading=panel._reading | {"imputed": True})
     metadata = {"imputation": source["imputation"], "missing_sources": about["missing_sources"]}
     _analyse(model, panel, arguments, metadata)
 

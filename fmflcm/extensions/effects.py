@@ -83,7 +83,7 @@ def _meaning(name: str, estimate: ExtendedEstimate) -> str:
 
 
 class EffectMembers(Members):
-    """Members of `Result`."""
+    """`Result.effects`."""
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -100,8 +100,18 @@ class EffectMembers(Members):
         ``between=True``, ``meaning`` says what each effect compares. `calibrate` adds
         ``p_differs``.
 
+        With ``between=True``, the row of ``mean(x)`` also has the whole effect between subjects,
+        which the summary shows: ``whole_1``, ``whole_lower_1``, ``whole_upper_1``, ``whole_min_1``
+        and ``whole_max_1``, and so on.
+
         A term is named ``x^2``, ``x^3`` or ``x:z``, and is a product of covariates, which are
         centred if the fit has an intercept. All clusters share it. The paper's estimator assumes
         that every effect varies and differs, and so fills in only the effects and their ranges.
         """
-        return effects_table(self._record)
+        record = self._record
+        table = effects_table(record)
+        if not record.typed_options.between:
+            return table
+        whole = effects_table(whole_between(record)).filter(regex=r"_\d+$")
+        whole = whole[table["covariate"].isin(list(record.estimate.mean_sources))]
+        return table.join(whole.rename(columns=lambda n: f"whole_{n.removeprefix('effect_')}"))

@@ -136,8 +136,9 @@ def read_covariates(
     )
     kept = {*names, *found_levels}
     table.reading["covariates"] = [name for label, name in sources.items() if label in kept]
-    if impute:
-        table.notes += filled_note(table, table.reading["covariates"], rows, fixed)
+    if impute and (note := filled_note(table, table.reading["covariates"], rows, fixed)):
+        table.notes += note
+        table.reading["imputed"] = True
     mostly = {name: n for name, n in filled.items() if n > len(x) / 2 and name in kept}
     if mostly and levels is None:
         table.notes.append(mostly_note(mostly, len(x)))

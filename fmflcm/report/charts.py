@@ -15,15 +15,52 @@ from fmflcm.drawing.style import cluster_colour
 from fmflcm.extensions.effects import whole_between
 from fmflcm.extensions.extended_tables import ExtendedTables
 from fmflcm.extensions.forecasts.backtest_scores import Backtest
+from fmflcm.extensions.validation.worst_fits import residual_sds
 from fmflcm.fitted import lag_correlation
 from fmflcm.io.times import encode_times
 from fmflcm.panel import INTERCEPT, Panel, decode_times
+from fmflcm.report.average_notes import by_time_with_fit
+from fmflcm.report.average_tables import MOST_VISITS, courses
+from fmflcm.report.finding import periods
 
 MOST_TRAJECTORIES = 100
 _MOST_POINTS, _MOST_LAGS, _MOST_STAGES, _MOST_RINGS = 4000, 10, 12, 25
 _MOST_FORECAST = 4
+#: A correlation is drawn only if this many subjects have rows so far apart, or a whole cluster has.
+LEAST_SUBJECTS = 10
+#: An interval this many times as wide as the median one would squash the others.
+TOO_WIDE = 5
 _DASHES = ((), (4, 1.5), (6, 1.5, 1, 1.5), (2, 1))
 _DARK, _GREY = "#222222", "#808080"
+
+
+def averages_by_time(result: ExtendedTables, most: int) -> list[Chart]:
+    """A chart for each of the first `most` averages by time, with the fit's curve beside it."""
+    panel, charts = result._record.panel, []
+    for name, comparison, rows in courses(result, by_time_with_fit(result._record))[:most]:
+        widths = rows["upper"] - rows["lower"]
+        is_wide = widths > TOO_WIDE * widths.dropna().median()
+        bounded = rows.assign(lower=rows["lower"].mask(is_wide))
+        bands = _stretches(bounded, ["lower", "upper"])
+        if len(rows) <= MOST_VISITS:
+            bars = [np.array([[t, low], [t, high]]) for band in bands for t, low, high in band]
+            marks = [
+                Mark("line", bars, _DARK, "95% interval", 4, 0.25),
+                Mark("dots", _stretches(rows[~is_wide], ["estimate"]), _DARK, "Average", 5),
+            ]
+            if is_wide.any():
+                points = _stretches(rows[is_wide], ["estimate"])
+                marks.append(Mark("ring", points, _DARK, "Interval too wide to draw", 5))
+        else:
+            marks = [
+                Mark("area", [_between(*b.T) for b in bands], _DARK, "95% interval", opacity=0.18),
+                Mark("line", _stretches(rows, ["estimate"]), _DARK, "Average"),
+            ]
+        fit = Mark("line", _stretches(rows, ["fit"]), _GREY, "The fit's curve", dashes=_DASHES[1])
+        marks = [_guide(rows["time"].to_numpy(), 0), fit, *marks]
+        label = f"Difference in {panel.response_label} per unit"
+        charts.append(_in_time(panel, marks, label, f"{name}, {comparison} subjects"))
+    return charts
 
 
 def leading_effects(
@@ -61,7 +98,7 @@ def coefficients(
     shared = set(result._estimate.selected) - set(result._record.differing)
     charts = []
     for name, curve in curves.groupby("covariate", sort=False):
-        banded = curve[["cluster"]] if bands is False else curve.dropna(axis=1, how="all")
+        banded = curve[["cluster", "time"]] if bands is False else curve.dropna(axis=1, how="all")
         if isinstance(bands, Bands) and name in set(bands.table["covariate"]):
             banded = bands.table[bands.table["covariate"] == name]
         clusters = {k: _look(k) for k in range(1, result.n_clusters + 1)}
@@ -94,7 +131,7 @@ def trajectories(result: ExtendedTables) -> list[Chart]:
         shown = members[members["subject"].isin(_evenly_spaced(levels, MOST_TRAJECTORIES))]
         starts = np.flatnonzero(np.diff(shown["subject"])) + 1
         lines = np.split(shown[["time", "y"]].to_numpy(), starts)
-        means = members.groupby(_periods(members["time"].to_numpy(), len(levels))).mean()
+        means = members.groupby(periods(members["time"].to_numpy(), len(levels))).mean()
         rings = means[["time", "y"]].to_numpy()[:: 1 + len(means) // _MOST_RINGS]
         opacity = float(np.clip(3 / np.sqrt(len(lines)), 0.3, 0.8))
         observed = Mark("line", lines, cluster_colour(k), size=0.7, opacity=opacity)
@@ -233,10 +270,11 @@ def residuals(result: ExtendedTables) -> list[Chart]:
         )
         shown = np.flatnonzero(inside)[np.argsort(errors[inside])[ranks]]
         dots = Mark("dots", [np.c_[fitted[shown], errors[shown]]], cluster_colour(k), "", 2, 0.55)
-        scaled = errors[shown] / (np.sqrt(np.mean(errors[inside] ** 2)) or 1)
+        scaled = errors[shown] / (residual_sds(record)[k] or 1)
         scatter.append(dots)
         normal.append(replace(dots, pieces=[np.c_[ndtri((ranks + 0.5) / inside.sum()), scaled]]))
-        lags = np.arange(1, min(_MOST_LAGS + 1, np.bincount(subjects[inside]).max()))
+        longest = pd.Series(subjects[inside]).value_counts().head(LEAST_SUBJECTS)
+        lags = np.arange(1, min(_MOST_LAGS + 1, longest.min()))
         points = [
             np.c_[lags, [lag_correlation(subjects[inside], errors[inside], lag) for lag in lags]]
         ]
@@ -254,24 +292,24 @@ def residuals(result: ExtendedTables) -> list[Chart]:
 
 def _curve(curve: pd.DataFrame, banded: pd.DataFrame, look: Mark, panel: Panel) -> list[Mark]:
     """A band, if there is one, and the curve that it belongs to."""
-    estimate = _stretches(curve, ["estimate"], panel)
+    curve, banded = (t.assign(time=encode_times(t["time"], panel.dated)) for t in (curve, banded))
+    estimate = _stretches(curve, ["estimate"])
     marks = [replace(look, pieces=estimate)]
     if "lower" not in banded:
         return marks
     if "refit" in banded:
         marks = [
-            replace(look, pieces=_stretches(banded, ["refit"], panel)),
+            replace(look, pieces=_stretches(banded, ["refit"])),
             Mark("line", estimate, look.colour, size=1.2, dashes=(1, 1.6)),
             Mark("line", [], _GREY, "Before the refit", 1.2, dashes=(1, 1.6)),
         ]
-    band = [_between(*piece.T) for piece in _stretches(banded, ["lower", "upper"], panel)]
+    band = [_between(*piece.T) for piece in _stretches(banded, ["lower", "upper"])]
     return [Mark("area", band, look.colour, opacity=0.18), *marks]
 
 
-def _stretches(table: pd.DataFrame, columns: list[str], panel: Panel) -> list[np.ndarray]:
-    """The times and `columns`, in a piece for each stretch in which the cluster was seen."""
-    table = table.sort_values("time")
-    points = np.c_[encode_times(table["time"], panel.dated), table[columns]]
+def _stretches(table: pd.DataFrame, columns: list[str]) -> list[np.ndarray]:
+    """The times and `columns`, in a piece for each stretch in which they are not missing."""
+    points = table.sort_values("time")[["time", *columns]].to_numpy(float)
     pieces = np.split(points, np.flatnonzero(np.diff(np.isnan(points[:, 1]))) + 1)
     return [piece for piece in pieces if not np.isnan(piece).any()]
 
@@ -281,14 +319,6 @@ def _evenly_spaced(values: pd.Series, most: int) -> pd.Index:
     thousands would squash the rest."""
     middles = ((np.arange(most) + 0.5) * len(values) / most).astype(int)
     return values.sort_values(kind="stable").index[np.unique(middles)]
-
-
-def _periods(times: np.ndarray, n_subjects: int) -> np.ndarray:
-    """Groups of rows to average: each time if subjects share them, or else equally full periods."""
-    if len(times) >= 0.4 * n_subjects * len(np.unique(times)) and n_subjects > 2:
-        return times
-    count = int(np.clip(len(times) // 20, 3, 10))
-    return np.searchsorted(np.quantile(times, np.arange(1, count) / count), times)
 
 
 def _look(k: int) -> Mark:

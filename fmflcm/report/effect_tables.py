@@ -1,56 +1,56 @@
-"""The effects given the cluster, as tables to read and in words."""
+"""The effects given the cluster, as one table to read and in words."""
 
 import pandas as pd
 
 from fmflcm._messages import counted, listed
-from fmflcm.extensions import effects as meanings
-from fmflcm.extensions.effects import effects_table, whole_between
+from fmflcm.extensions.effects import BETWEEN, BEYOND, BLENDED, WITHIN, effects_table, whole_between
 from fmflcm.extensions.extended_tables import ExtendedTables
-from fmflcm.report.text import with_interval
+from fmflcm.report.text import LEVEL, with_interval
 from fmflcm.summary import cell
 
-_LEVEL = 0.05
-_HEADINGS = {
-    meanings.WITHIN: "Within subjects:",
-    meanings.BETWEEN: "Between subjects (the whole effect):",
-    meanings.BLENDED: "Within and between subjects blended, since the mean was not selected. That "
-    "does not show that they agree:",
-    meanings.AS_GIVEN: "Not split into within and between:",
-    "plain": "",
-    "term": "Squares and products of covariates centred on their means. Such a covariate's effect "
-    "above is its slope at those means:",
-    "uncentred term": "Squares and products of covariates, which are not centred since there is no "
-    "intercept. Such a covariate's effect above is its slope where they are zero:",
-}
+_COMPARISONS = {WITHIN: "within", BETWEEN: "between", BEYOND: "between", BLENDED: "blended"}
 
 
-def tables(result: ExtendedTables, most: int) -> dict[str, pd.DataFrame]:
-    """The `most` leading effects, under a heading for each meaning that they have."""
+def table(result: ExtendedTables, most: int) -> pd.DataFrame:
+    """The `most` leading effects. That of mean(x) is the whole effect of x between subjects."""
     effects = effects_table(whole_between(result._record)).head(most)
-    shown = _adaptive_table if result._options.adaptive else _paper_table
-    meaning = pd.Series("plain", effects.index)
-    if result._estimate.averaged:
-        meaning = effects["meaning"].replace(meanings.BEYOND, meanings.BETWEEN)
-    term = "term" if result._options.intercept else "uncentred term"
-    meaning = meaning.mask(effects["covariate"].isin(list(result._estimate.terms)), term)
-    sources, found = result._estimate.mean_sources, {}
-    for name, heading in _HEADINGS.items():
-        if (meaning == name).any():
-            table = shown(result, effects[meaning == name])
-            found[heading] = table.assign(covariate=[sources.get(n, n) for n in table["covariate"]])
-    return found
+    effects["importance"] = effects["covariate"].map(result.importance)
+    effects["covariate"] = effects["covariate"].replace(result._estimate.mean_sources)
+    has_comparisons = "meaning" in effects and effects["meaning"].isin(list(_COMPARISONS)).any()
+    rows_of = _adaptive_rows if result._options.adaptive else _paper_rows
+    lines = []
+    for name, of_covariate in effects.groupby("covariate", sort=False):
+        for row in of_covariate.to_dict("records"):
+            names = {"covariate": name}
+            if has_comparisons:
+                names["comparison"] = _COMPARISONS.get(row["meaning"], "")
+            first, *others = rows_of(result, row)
+            lines += [names | first, *others]
+    shown = pd.DataFrame(lines).fillna("")
+    return shown.loc[:, (shown != "").any()]
 
 
 def introduction(result: ExtendedTables) -> str:
+    """How to read the `table`."""
     if not result.selected:
         return "No covariate was selected."
-    given = ", given the cluster" if result.n_clusters > 1 else ""
-    spread = " The spread is the SD of the subjects' own slopes." if result._estimate.slopes else ""
-    return (
-        f"The fit's effects{given}: the difference in {result._record.panel.response_label} per "
-        "unit of a selected covariate, averaged over the observed times. An effect that changes "
-        f"in time also has the range of its curve.{spread}"
-    )
+    estimate = result._estimate
+    given = " given the cluster" * (result.n_clusters > 1)
+    text = f"The fit's effects{given}, averaged over time."
+    if given and result._record.differing and not result._options.adaptive:
+        text += " Each is followed by the min and max of its curve."
+    if (result.effects.filter(["meaning"]) == BLENDED).any(axis=None):
+        text += " A blended one mixes within and between subjects, which may disagree."
+    if estimate.slopes:
+        text += " The spread is the SD of the subjects' own slopes."
+    if estimate.terms and result._options.intercept:
+        text += (
+            " Squares and products are of covariates centred on their means, and such a "
+            "covariate's effect is its slope at those means."
+        )
+    elif estimate.terms:
+        text += " A covariate in a square or a product has its slope where the factors are zero."
+    return text
 
 
 def verdict(result: ExtendedTables, compared: bool = False) -> str:
@@ -75,8 +75,8 @@ def _verdict(result: ExtendedTables, compared: bool) -> str:
         if options.switching:  # It has no null model then.
             test = "Only AdaptiveFMFLCM (--method adaptive)"
         return (
-            "The paper's estimator gives each cluster its own curves, even if the clusters differ "
-            f"only in level or noise. {test} says whether the associations differ."
+            f"This estimator always gives each cluster its own curves. {test} says whether the "
+            "associations differ."
         )
     effects = result.effects
     names = effects.loc[effects["differs"], "covariate"]
@@ -104,9 +104,9 @@ def _verdict(result: ExtendedTables, compared: bool) -> str:
         return found
     count = calibration["n_panels"]
     test = f"Against {null_panels(calibration)}, the calibrated test gives p = {p:.2g}"
-    if (count + 1) * _LEVEL < 1:
+    if (count + 1) * LEVEL < 1:
         return f"{found} {test}. They are too few to reach the 5% level: use 99 or more."
-    if p > _LEVEL:
+    if p > LEVEL:
         return f"{found} {test}, so no difference is established."
     return (
         f"{found} {test}, which supports a difference. Each covariate's p allows for their number."
@@ -121,44 +121,36 @@ def null_panels(calibration: dict) -> str:
     return counted(asked, "null panel")
 
 
-def _paper_table(result: ExtendedTables, effects: pd.DataFrame) -> pd.DataFrame:
-    """The paper's estimator makes no claims, and has no intervals of its own."""
-    names = {k: f"cluster {k}" for k in range(1, result.n_clusters + 1)}
-    if result.n_clusters == 1 or result._options.shared:
-        names = {1: "effect"}
-    table = effects[["covariate"]].copy()
-    rows = effects.to_dict("records")
-    for k, name in names.items():
-        table[name] = [f"{_on_curve(row, k, 'effect')} ({_range(row, k)})" for row in rows]
-    return table.join(result.importance, on="covariate")
+def _paper_rows(result: ExtendedTables, row: dict) -> list[dict[str, str]]:
+    """One row, with the clusters side by side. The paper's estimator has no intervals."""
+    line: dict[str, str] = {}
+    clusters = range(1, result.n_clusters + 1) if result._record.differing else [1]
+    for k in clusters:
+        names = ["effect", "curve min", "curve max"]
+        if len(clusters) > 1:
+            names = [f"cluster {k}", f"min {k}", f"max {k}"]
+        line |= dict(zip(names, _on_curve(row, k), strict=True))
+    return [line | {"importance": cell(row["importance"])}]
 
 
-def _adaptive_table(result: ExtendedTables, effects: pd.DataFrame) -> pd.DataFrame:
+def _adaptive_rows(result: ExtendedTables, row: dict) -> list[dict[str, str]]:
     """A row for each cluster if the effect differs, or else one row with the widest interval."""
     clusters, lines = range(1, result.n_clusters + 1), []
-    for row in effects.to_dict("records"):
-        widest = max(clusters, key=lambda k: row[f"upper_{k}"] - row[f"lower_{k}"])
-        for place, k in enumerate(clusters if row["differs"] else [widest]):
-            line = {"covariate": "" if place else row["covariate"]}
-            if len(clusters) > 1:
-                line["cluster"] = str(k) if row["differs"] else "all"
-            line["effect"], line["95% interval"] = with_interval(
-                row[f"effect_{k}"], row[f"lower_{k}"], row[f"upper_{k}"]
-            )
-            line["range in time"] = _range(row, k) if row["varies"] else "constant"
-            if effects["spread"].any():
-                line["spread"] = cell(row["spread"], 2) if row["spread"] and not place else ""
-            if len(clusters) > 1 and "p_differs" in row:
-                line["p (differs)"] = "" if place else cell(row["p_differs"], 2)
-            lines.append(line)
-    return pd.DataFrame(lines)
+    widest = max(clusters, key=lambda k: row[f"upper_{k}"] - row[f"lower_{k}"])
+    for k in clusters if row["differs"] else [widest]:
+        line = {"cluster": str(k) if row["differs"] else "all"} if len(clusters) > 1 else {}
+        line["effect"], line["95% interval"] = with_interval(
+            row[f"effect_{k}"], row[f"lower_{k}"], row[f"upper_{k}"]
+        )
+        line["curve min"], line["curve max"] = _on_curve(row, k)[1:] if row["varies"] else ("", "")
+        lines.append(line)
+    lines[0]["spread"] = cell(row["spread"], 2) if row["spread"] else ""
+    if len(clusters) > 1 and "p_differs" in row:
+        lines[0]["p (differs)"] = cell(row["p_differs"], 2)
+    return lines
 
 
-def _range(row: dict, k: int) -> str:
-    return f"{_on_curve(row, k, 'min')} to {_on_curve(row, k, 'max')}"
-
-
-def _on_curve(row: dict, k: int, column: str) -> str:
-    """A value of cluster k's curve, to two digits of the curve's size."""
-    size = max(abs(row[f"min_{k}"]), abs(row[f"max_{k}"]))
-    return with_interval(row[f"{column}_{k}"], 0, size)[0]
+def _on_curve(row: dict, k: int) -> list[str]:
+    """The mean, the least and the greatest value of cluster k's curve, to two or three digits."""
+    values = [row[f"{column}_{k}"] for column in ("effect", "min", "max")]
+    return [with_interval(value, 0, max(map(abs, values)) / 3)[0] for value in values]

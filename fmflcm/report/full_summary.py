@@ -3,20 +3,38 @@
 import numpy as np
 import pandas as pd
 
+from fmflcm import summary
 from fmflcm._messages import counted
 from fmflcm.extensions.extended_tables import ExtendedTables
+from fmflcm.extensions.validation.worst_fits import residual_sds
 from fmflcm.panel import INTERCEPT
-from fmflcm.report import average_notes, effect_tables, verdict
+from fmflcm.report import average_notes, average_tables, effect_tables, finding, verdict
 from fmflcm.report.text import interval_columns
-from fmflcm.summary import (
-    as_text,
-    clusters,
-    facts_as_text,
-    paragraph,
-    remarks,
-)
+from fmflcm.summary import paragraph
 
 _MOST_LISTED = 30
+# The report has the other facts, and a warning says if the starts or the convergence need a look.
+_FACTS = ("Data", "Model", "Dropped", "Fit", "Labels")
+# A proportion this far from the share of labels, or a variance this many times the residuals' or
+# the reverse, needs explaining.
+_SHARE_GAP, _VARIANCE_RATIO = 0.02, 1.3
+
+
+def clusters(result: ExtendedTables) -> tuple[str, pd.DataFrame]:
+    """The table of clusters, and why any of its numbers seem to disagree."""
+    table = summary.clusters(result)
+    table.insert(4, "residual SD", table["cluster"].map(residual_sds(result._record)))
+    sentences = []
+    if (table["subjects"] / len(result.labels) - table["proportion"]).abs().max() > _SHARE_GAP:
+        sentences.append("Subjects are counted by their labels, and proportions by probability.")
+    ratios = table["variance"] / table["residual SD"] ** 2
+    if result._options.adaptive and not ratios.between(1 / _VARIANCE_RATIO, _VARIANCE_RATIO).all():
+        sentences.append(
+            f"The variance is that of t errors with {result.covariance['tail_df'].iloc[0]:.3g} "
+            "degrees of freedom. It counts their far tails but no outliers, so it is not the "
+            "residual SD squared."
+        )
+    return " ".join(sentences), table
 
 
 def membership(result: ExtendedTables) -> tuple[str, pd.DataFrame | None]:
@@ -85,23 +103,28 @@ def space(result: ExtendedTables) -> str:
 
 
 def summarise(result: ExtendedTables, warnings: bool) -> str:
-    parts = [paragraph(verdict.opening(result))]
-    if (rivals := verdict.table(result)) is not None:
-        parts += [paragraph(verdict.RIVALS, rivals), paragraph(verdict.without_fit(result))]
-    if (table := average_notes.table(result, _MOST_LISTED)) is not None:
-        parts.append(paragraph(average_notes.introduction(result), table))
-    parts.append(paragraph(effect_tables.introduction(result)))
-    parts += [paragraph(*headed) for headed in effect_tables.tables(result, _MOST_LISTED).items()]
+    """The finding, the averages, the effects, and then the fit and its warnings."""
+    parts = [paragraph(finding.opening(result))]
+    if (table := average_tables.table(result, _MOST_LISTED)) is not None:
+        parts.append(paragraph(average_tables.introduction(result), table))
+        parts.append(paragraph(*average_tables.by_time(result)))
+    effects = effect_tables.table(result, _MOST_LISTED)
+    parts.append(paragraph(effect_tables.introduction(result), effects))
     if (rest := len(result._estimate.selected) - _MOST_LISTED) > 0:
         parts.append(f"... and {rest} more")
     parts += map(paragraph, average_notes.notes(result))
-    parts.append(paragraph(effect_tables.verdict(result)))
-    parts.append(facts_as_text(result))
-    parts += [as_text(clusters(result)), paragraph(*membership(result))]
+    parts.append(paragraph(f"{effect_tables.verdict(result)} {verdict.details(result)}".strip()))
+    if result.n_clusters > 1 or result._estimate.errors == "correlated":
+        parts.append(paragraph(*clusters(result)))
+    shown = (*_FACTS, "Starts") if summary.from_given_labels(result) else _FACTS
+    parts.append(
+        summary.facts_as_text({n: v for n, v in summary.facts(result).items() if n in shown})
+    )
+    parts.append(paragraph(*membership(result)))
     notes = [
         moving(result),
         space(result),
         *(result.warnings if warnings else []),
-        *remarks(result),
+        *summary.remarks(result),
     ]
     return "\n\n".join(filter(None, [*parts, *map(paragraph, notes)]))

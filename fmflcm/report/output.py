@@ -15,6 +15,7 @@ from fmflcm.extensions.extended_tables import ExtendedTables
 from fmflcm.extensions.forecasts.backtest_scores import Backtest
 from fmflcm.extensions.storage import save
 from fmflcm.extensions.validation.outcomes import Comparison, Stability
+from fmflcm.extensions.validation.worst_fits import residual_table
 from fmflcm.io.atomic import staged
 from fmflcm.io.spreadsheet import set_aside, write_csv, write_labels
 from fmflcm.report import average_notes, methods
@@ -32,6 +33,7 @@ def write(
     tables = {
         "effects.csv": result.effects,
         "coefficients.csv": result.coefficients() if bands is None else _with_bands(result, bands),
+        "residuals.csv": _residuals(result),
         "tuning.csv": result.tuning,
         **_optional(result, comparison, stability),
     }
@@ -52,6 +54,12 @@ def write(
         (scratch / "report.html").write_text(page, encoding="utf-8")
         save(result._record, scratch / "result.fmflcm")
     set_aside(folder, stale)
+
+
+def _residuals(result: ExtendedTables) -> pd.DataFrame:
+    """The rows behind the report's residual checks, its mean responses and its clusters' levels."""
+    means = pd.DataFrame(result._record.means, columns=result._clusters).add_prefix("cluster_")
+    return residual_table(result._record).join(means)
 
 
 def _optional(
@@ -170,7 +178,7 @@ def _strict(value: Any) -> Any:
 
 
 class OutputMembers(ExtendedTables):
-    """Members of `Result`."""
+    """`Result.write`."""
 
     def write(
         self,

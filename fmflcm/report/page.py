@@ -15,19 +15,28 @@ from fmflcm._messages import FMFLCMWarning, InputError
 from fmflcm.bootstrap import Bands
 from fmflcm.drawing import svg
 from fmflcm.drawing.marks import Chart, legend
-from fmflcm.em import NOT_TRIED
 from fmflcm.extensions.extended_tables import ExtendedTables
 from fmflcm.extensions.forecasts.backtest_scores import Backtest
 from fmflcm.extensions.validation.outcomes import Stability
-from fmflcm.report import average_notes, charts, effect_tables, full_summary, methods, verdict
+from fmflcm.report import (
+    average_notes,
+    average_tables,
+    charts,
+    effect_tables,
+    finding,
+    full_summary,
+    methods,
+    verdict,
+)
 
-_MOST_CURVES, _MOST_ROWS, _MOST_WORST = 12, 60, 5
+_MOST_AVERAGES, _MOST_CURVES, _MOST_ROWS, _MOST_WORST = 6, 12, 60, 5
 _HEADINGS = {
     "n_clusters": "K",
     "n_selected": "curves selected",
     "rho": "ρ",
     "smoothness": "r",
     "bic": "BIC",
+    "final_bic": "final BIC",
     "subject_bic": "subject-level BIC",
     "rmse": "RMSE",
     "ari": "ARI with this fit",
@@ -53,6 +62,7 @@ def render(
     """The page. The template escapes all text, so a user's names cannot become markup."""
     backtest = Backtest.of(result._record)
     figures = {
+        "averages": charts.averages_by_time(result, _MOST_AVERAGES),
         "own_slopes": charts.own_slopes(result),
         "forecasts": charts.forecasts(result, backtest) if backtest else [],
         "curves": charts.leading_effects(result, _MOST_CURVES, bands, {})
@@ -73,19 +83,23 @@ def render(
     return environment.from_string(template).render(
         result=result,
         options=result._options,
-        averages=average_notes,
+        opening=finding.opening(result),
+        averages=average_tables,
+        notes=average_notes.notes(result),
         effects=effect_tables,
         methods=methods,
         structure=verdict,
         backtest=backtest,
-        untried=result.tuning.loc[result.tuning["failure"] == NOT_TRIED, "n_clusters"],
+        untried=result.tuning.drop(summary.tried(result).index)["n_clusters"],
         summary=full_summary,
         facts=summary.facts(result),
-        clusters=summary.clusters(result),
         remarks=remarks,
+        has_slopes=bool(result._estimate.slopes),
+        has_whole_effects=any(name in result._estimate.mean_sources for name in result.selected),
         tables=_tables(result),
         figures={name: _figure(drawn) for name, drawn in figures.items()},
-        most={"rows": _MOST_ROWS, "curves": _MOST_CURVES, "lines": charts.MOST_TRAJECTORIES},
+        most={"rows": _MOST_ROWS, "curves": _MOST_CURVES},
+        charts=charts,
         maps=_maps(result),
         bands=bands,
         comparison=comparison,

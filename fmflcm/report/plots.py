@@ -20,7 +20,7 @@ def _draw(drawn: list[Chart], columns: int = 2) -> "Figure":
 
 
 class PlotMembers(ExtendedTables):
-    """Members of `Result`."""
+    """The plots of `Result`."""
 
     def plot_coefficients(
         self,

@@ -3,7 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from fmflcm.panel import Panel, time_label
 from fmflcm.summary import cell
+
+#: The level of every test of which the summary and the report speak.
+LEVEL = 0.05
 
 
 def with_interval(estimate: float, lower: float, upper: float) -> tuple[str, str]:
@@ -20,6 +24,12 @@ def interval_columns(rows: pd.DataFrame, heading: str) -> pd.DataFrame:
     """The ``estimate``, ``lower`` and ``upper`` of `rows` as two columns of text."""
     cells = [with_interval(*row) for row in rows[["estimate", "lower", "upper"]].to_numpy()]
     return pd.DataFrame(cells, rows.index, [heading, "95% interval"])
+
+
+def time_text(time: float, panel: Panel) -> str:
+    """A time, rounded to about a thousandth of the period."""
+    decimals = max(3 - int(np.log10(np.ptp(panel.time))), 0)
+    return time_label(round(time, decimals), panel.dated)
 
 
 def joined(words: list[str]) -> str:

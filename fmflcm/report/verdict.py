@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from fmflcm._messages import counted, listed
-from fmflcm.extensions.adaptive.structure import DECISIVE, is_undecided
+from fmflcm._messages import counted
+from fmflcm.extensions.adaptive.structure import DECISIVE, DIFFERENCES, LEVELS, SCALE, is_undecided
 from fmflcm.extensions.extended_tables import ExtendedTables
 from fmflcm.follow_up import seen_at
 from fmflcm.report.text import joined, with_interval
@@ -18,32 +18,48 @@ RIVALS = (
 _LEVEL_GAP, _SHAPE_GAP, _NOISE_RATIO = 0.5, 0.25, 1.2
 
 
-def opening(result: ExtendedTables) -> str:
-    """The sentences with which the summary and the report begin."""
+def headline(result: ExtendedTables) -> str:
+    """The verdict in a sentence or two. `details` says the rest."""
+    fit = counted(result.n_clusters, "cluster")
     if (rivals := result.rivals) is None:
-        return _untested(result)
+        untested = ", which were not weighed against rivals" * (result.n_clusters > 1)
+        return f"The fit has {fit}{untested}."
     facts, chosen = result._record.facts["rivals"], rivals[rivals["chosen"]].iloc[0]
-    n_clusters = int(chosen["n_clusters"])
     if is_undecided(facts):
-        sentences = [_undecided(result, rivals, facts)]
+        text = _undecided(result, chosen, facts)
     elif result.structure == "scale":
         return _another_scale(facts)
-    elif result.structure == "one population":
-        sentences = [_one_population(result, chosen)]
+    elif chosen["n_clusters"] == 1:
+        text = _one_population(result, chosen)
     else:
-        sentences = [_clusters(result, chosen)]
-    if n_clusters == result.n_clusters:
-        sentences.append(separation(result))
-    elif is_undecided(facts):
-        sentences.append(f"The fit below has {counted(result.n_clusters, 'cluster')}.")
-    else:
+        text = _clusters(result, chosen)
+    if chosen["n_clusters"] != result.n_clusters:
+        why = "" if is_undecided(facts) else " only because the options asked for that"
+        text += f" The fit below has {fit}{why}."
+    return text
+
+
+def details(result: ExtendedTables) -> str:
+    """What a reader should know of the fit's clusters, beyond the `headline`."""
+    if result.n_clusters == 1:
+        return ""
+    sentences = []
+    if result.rivals is None:
         sentences.append(
-            f"The fit below has {counted(result.n_clusters, 'cluster')} only because the options "
-            "asked for that, and the evidence is against it."
+            "Curvature, own slopes or a skewed response can pass for clusters, and AdaptiveFMFLCM "
+            "(--method adaptive) tries them by default."
         )
-    if facts["ties"]:
-        sentences.append(f"The response has {facts['ties']}, which can pass for clusters.")
-    return " ".join(filter(None, sentences))
+    elif _is_one_heap(result) and is_undecided(result._record.facts["rivals"]):
+        sentences.append(f"If the clusters are right, {_one_heap(result)}.")
+    if result.multimodality is not None:
+        humps = "The subjects make separate humps"
+        if _is_one_heap(result):
+            humps = f"The fit's {result.n_clusters} clusters may only cut up a continuum"
+        sentences.append(
+            f"{humps} (multimodality {_rounded_down(result.multimodality)}, where {DECISIVE:g} "
+            "shows separate groups)."
+        )
+    return " ".join(filter(None, [*sentences, separation(result)]))
 
 
 def table(result: ExtendedTables) -> pd.DataFrame | None:
@@ -87,79 +103,48 @@ def separation(result: ExtendedTables) -> str:
         basis = "each over its own members and times, "
         shown = pd.Series(record.fitted).groupby(record.row_labels).mean().to_numpy()
     in_level = f"their level ({basis}the means are {_figures(shown)})"
-    in_noise = f"their noise (the error SDs are {_figures(sds)})"
     strengths = {
         in_level: np.ptp(levels) / (_LEVEL_GAP * typical_sd),
         "the shape of their mean trajectories": shape_gap / (_SHAPE_GAP * typical_sd),
-        in_noise: np.log(sds.max() / sds.min()) / np.log(_NOISE_RATIO),
+        "their noise": np.log(sds.max() / sds.min()) / np.log(_NOISE_RATIO),
     }
     least = min(max(strengths.values()), 1)
     ways = [way for way, strength in strengths.items() if strength >= least]
     return f"What separates the clusters is {joined(ways)}."
 
 
-def _untested(result: ExtendedTables) -> str:
-    if result.n_clusters == 1:
-        return ""
-    caution = (
-        "These clusters were not weighed against rivals. One population with curvature, own slopes "
-        "or a skewed response can look the same. AdaptiveFMFLCM (--method adaptive) tries these "
-        "by default."
-    )
-    return f"{caution} {separation(result)}".strip()
-
-
-def _undecided(result: ExtendedTables, rivals: pd.DataFrame, facts: dict) -> str:
-    first = rivals[rivals["chosen"]].iloc[0]
+def _undecided(result: ExtendedTables, first: pd.Series, facts: dict) -> str:
+    rivals = result._record.tables["rivals"]
     second = rivals[rivals["explanation"] == facts["runner_up"]].iloc[0]
-    text = (
-        f"The data cannot decide between {_named(first)} and {_named(second)}. The first leads by "
-        f"a log Bayes factor of only {_rounded_down(facts['lead'])}, and it takes {DECISIVE:g} to "
-        "decide."
-    )
-    if _is_one_heap(result):
-        return f"{text} If the first is right, {_one_heap(result)}."
+    start = "The"
     if max(result._options.n_clusters) == 1:
-        return f"{text} One population was asked for, so no clusters were looked for."
-    close = rivals[rivals["evidence"] > first["evidence"] - DECISIVE]
-    return text + " Either way, no hidden clusters were found." * bool(
-        close["n_clusters"].max() < 2
+        start = "No clusters were looked for, and the"
+    elif rivals["n_clusters"][rivals["evidence"] > first["evidence"] - DECISIVE].max() == 1:
+        start = "No hidden clusters were found, but the"
+    return (
+        f"{start} data cannot decide between {_named(first)} and {_named(second)}: the first leads "
+        f"by a log Bayes factor of only {_rounded_down(facts['lead'])}, and it takes {DECISIVE:g}."
     )
 
 
 def _named(row: pd.Series) -> str:
     """An explanation, with what its fit holds."""
     kind, n_clusters = row["explanation"], int(row["n_clusters"])
-    name = f"{n_clusters} {kind}" if n_clusters > 1 else "one population"
-    name += " on another scale" * (kind == "another scale")
+    name = {
+        SCALE: "one population on another scale",
+        LEVELS: f"{n_clusters} clusters that differ in level or noise",
+        DIFFERENCES: f"{n_clusters} {kind}",
+    }.get(kind, "one population on this scale")
     return name + f" ({row['detail']})" * bool(row["detail"])
 
 
 def _clusters(result: ExtendedTables, chosen: pd.Series) -> str:
     """The verdict for clusters that lead clearly, which need not be separate groups."""
-    n_clusters, differ = int(chosen["n_clusters"]), result.structure == "associations"
     if _is_one_heap(result):
-        text = _one_heap(result)
-        sentences = [
-            f"{text[0].upper()}{text[1:]}. The best fit has {_named(chosen)}, but these may "
-            "only cut up a continuum."
-        ]
-    elif differ:
-        sentences = [
-            f"The subjects appear to form {_named(chosen)}. No rival explanation that was tried "
-            "fits as well."
-        ]
-    else:
-        sentences = [f"The subjects form {n_clusters} clusters that differ in level or noise."]
-    if result.multimodality is not None and not _is_one_heap(result):
-        sentences.append(
-            "The subjects make separate humps along the line that joins the clusters "
-            f"(multimodality {_rounded_down(result.multimodality)})."
-        )
-    if not differ and result._record.covariates:
-        verb = "allowed" if result._options.shared is True else "found"
-        sentences.append(f"No association was {verb} to differ between the clusters.")
-    return " ".join(sentences)
+        return f"{_one_heap(result).capitalize()}."
+    ties = result._record.facts["rivals"]["ties"]
+    doubt = ", though the ties in the response can pass for clusters" * bool(ties)
+    return f"The subjects appear to form {_named(chosen)}{doubt}."
 
 
 def _is_one_heap(result: ExtendedTables) -> bool:
@@ -167,15 +152,11 @@ def _is_one_heap(result: ExtendedTables) -> bool:
 
 
 def _one_heap(result: ExtendedTables) -> str:
-    assert result.multimodality is not None
-    what, where = "associations vary between subjects", ""
+    what, where = "associations vary", ""
     if result.structure != "associations":
         # The line joins the clusters' means, and so says nothing of their noise.
-        what, where = "level or noise varies between subjects", " in their mean trajectories"
-    return (
-        f"{what}, but the data do not show separate groups{where} (the multimodality is "
-        f"{_rounded_down(result.multimodality)}, and it takes {DECISIVE:g} to show them)"
-    )
+        what, where = "level or noise varies", " in their mean trajectories"
+    return f"{what} between subjects, but the data do not show separate groups{where}"
 
 
 def _rounded_down(value: float) -> str:
@@ -197,17 +178,10 @@ def _another_scale(facts: dict) -> str:
 
 
 def _one_population(result: ExtendedTables, chosen: pd.Series) -> str:
-    text = "One population explains the data best, with no hidden clusters."
+    holds = f" ({chosen['detail']})" * bool(chosen["detail"])
     if max(result._options.n_clusters) == 1:
-        text = "One population was asked for, so no clusters were looked for."
-    if result.n_clusters > 1:  # The fit's own terms and slopes are not those of this population.
-        return text + f" (Its fit: {chosen['detail']}.)" * bool(chosen["detail"])
-    estimate = result._estimate
-    if estimate.slopes:
-        text += f" Subjects have their own slopes for {listed(estimate.slopes)}."
-    if estimate.terms:
-        text += f" The effects bend or interact, through {listed(estimate.terms)}."
-    return text
+        return f"No clusters were looked for, so the fit is of one population{holds}."
+    return f"One population explains the data best{holds}, with no hidden clusters."
 
 
 def _figures(values: np.ndarray) -> str:

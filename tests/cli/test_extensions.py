@@ -58,11 +58,14 @@ def test_an_adaptive_fit_leads_with_its_structure_and_averages(frame, capsys):
     assert summary["starts"]["reached"] == separate["reached"].sum()
 
     printed = " ".join(capsys.readouterr().out.split())
-    assert re.findall("<h2>(.*?)<", page)[:2] == ["Are the clusters real?", "Population averages"]
+    assert re.findall("<h2>(.*?)<", page)[:2] == [
+        "Population averages",
+        "Effects given the cluster",
+    ]
     assert printed.index("95% interval") < printed.index("Model:")
     for text in (page, printed):
         assert "'X1' appears to differ" in text and "suggestive" in text
-        assert "Within subjects:" in text and "Between subjects (the whole effect)" in text
+        assert re.search(r"X2\W+(td\W+)*within", text) and re.search(r"X2\W+(td\W+)*between", text)
         assert not re.search("(?i)penal|λ|lambda", text)
 
 

@@ -13,7 +13,7 @@ import fmflcm
 from fmflcm import AdaptiveFMFLCM, Result
 from fmflcm.drawing import svg
 from fmflcm.drawing.marks import Chart, Mark
-from fmflcm.report import charts, methods
+from fmflcm.report import charts, methods, verdict
 from tests.helpers import panel_of, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
@@ -68,9 +68,9 @@ def test_a_rival_that_another_fit_holds_is_not_called_absent():
 def test_nothing_is_said_to_be_found_where_nothing_was_looked_for():
     y = 8 * GROUP + np.where(GROUP, 2, -1) * X + ERRORS
     null = AdaptiveFMFLCM((1, 2), shared=True).fit(panel(y, x=X))
-    assert "No association was allowed to differ" in words(null)
+    assert "no association may differ" in words(null)
     bare = AdaptiveFMFLCM((1, 2)).fit(panel(y))
-    assert "not tried, as there are no covariates" in words(bare)
+    assert "not tried, as there are no covariates" in verdict.without_fit(bare)
     assert "own slopes" not in methods.describe(bare, None)
     for result in (null, bare):
         assert result.structure == "level or noise" and "was found" not in words(result)

@@ -10,7 +10,7 @@ import pytest
 
 import fmflcm
 from fmflcm import AdaptiveFMFLCM, InputError, Result, summary
-from fmflcm.report import charts, methods
+from fmflcm.report import charts, methods, verdict
 from tests.helpers import panel_of, quick
 
 pytestmark = pytest.mark.filterwarnings("ignore::fmflcm.FMFLCMWarning")
@@ -42,7 +42,7 @@ def noisy():
 
 def test_one_population_names_its_slopes_and_terms_everywhere(sloped, tmp_path):
     assert opening(sloped).startswith("One population explains the data best")
-    assert "own slopes for 'x'" in opening(sloped) and "'z^2'" in opening(sloped)
+    assert "own slopes of x" in opening(sloped) and "z^2" in opening(sloped)
     assert "No start gave" not in sloped.summary()
     effects = sloped.effects.set_index("covariate")
     np.testing.assert_allclose(effects["spread"][["x", "z", "z^2"]], [0.7, 0, 0], atol=0.12)
@@ -53,7 +53,7 @@ def test_one_population_names_its_slopes_and_terms_everywhere(sloped, tmp_path):
     )
     assert pd.read_csv(tmp_path / "rivals.csv")["chosen"].equals(sloped.rivals["chosen"])
     page = (tmp_path / "report.html").read_text("utf-8")
-    order = ["One population explains", "Separate humps", "Population averages", "<h2>Effects"]
+    order = ["One population explains", "Population averages", "<h2>Effects", "Separate humps"]
     assert sorted(order, key=page.index) == order
 
 
@@ -61,7 +61,7 @@ def test_true_clusters_make_humps_at_their_centres(tmp_path):
     fit(lambda x, z, u, g, e: np.where(g, 2, -1) * x + e).write(tmp_path)
     result = Result.load(tmp_path / "result.fmflcm")
     assert "2 clusters whose associations differ" in opening(result)
-    assert "separate humps" in opening(result) and "cannot decide" not in opening(result)
+    assert "separate humps" in verdict.details(result) and "cannot decide" not in opening(result)
     assert "--calibrate 99" in result.summary()
     written = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert written["lead"] == result.lead > 3
@@ -98,7 +98,7 @@ def test_a_small_lead_names_both_structures_and_advises_no_refit(tmp_path):
     result = fit(lambda x, z, u, g, e: np.exp((x + e) / 70), (1, 2, 3, 4))
     assert result.structure == "scale" and 0 < result.lead < 3
     assert "cannot decide between one population on another scale" in opening(result)
-    assert ") and one population. " in opening(result)
+    assert ") and one population on this scale: " in opening(result)
     result.write(tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "cannot decide" in page and "4 was not tried" in page
@@ -113,9 +113,10 @@ def test_results_with_no_rivals_or_from_earlier_releases_have_no_lead():
 
 
 def test_clusters_of_level_or_noise_say_what_separates_them(noisy):
-    assert "their level" in opening(noisy) and "their noise" in opening(noisy)
-    assert "shape" not in opening(noisy) and "calibrate" not in noisy.summary()
-    assert "1 of 2 covariates\nDropped:   z" in noisy.summary()
+    details = verdict.details(noisy)
+    assert "their level" in details and "their noise" in details
+    assert "shape" not in details and "calibrate" not in noisy.summary()
+    assert "Dropped:   z" in noisy.summary()
     assert noisy.multimodality > 3 and len(noisy.plot_own_slopes().axes) == 1
     only_noise = fit(lambda x, z, u, g, e: x + e * (1 + 3 * g))
     assert only_noise.structure == "level or noise" and only_noise.multimodality is None
@@ -137,7 +138,7 @@ def test_clusters_that_were_imposed_or_not_weighed_say_so(noisy):
 
 def test_shuffles_of_the_winner_do_not_count_as_starts_that_found_it(noisy):
     names = ["split 1", "shuffle 1", "shuffle 2", "random 1"]
-    starts = pd.DataFrame({"start": names, "reached": [True, True, True, False]})
+    starts = pd.DataFrame({"start": names, "bic": np.nan, "reached": [True, True, True, False]})
     record = replace(noisy._record, tables={"starts": starts}, warnings=())
     assert summary.facts(Result(record))["Starts"].startswith("1 of 2 ")
     assert "Only 1 of 2 separate starts" in summary.remarks(Result(record))[-1]

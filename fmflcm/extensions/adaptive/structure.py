@@ -19,14 +19,18 @@ from fmflcm.options import Options
 from fmflcm.panel import Panel
 from fmflcm.starts import Found, choose
 
-#: Each explanation, the structure that it stands for, and why a fit may have none of its kind.
+#: The explanations, as `Result.rivals` names them.
+PLAIN, TERMS, SLOPES = "one population", "curvature or modifiers", "own slopes"
+SCALE = "another scale"
+LEVELS, DIFFERENCES = "clusters of level or noise", "clusters whose associations differ"
+#: The structure that each stands for, and why a fit may have none of its kind.
 _KINDS = {
-    "one population": ("one population", "no usable fit"),
-    "curvature or modifiers": ("one population", "the residuals suggest none"),
-    "own slopes": ("one population", "the residuals suggest none"),
-    "another scale": ("scale", "no usable fit"),
-    "clusters of level or noise": ("level or noise", "no start ended with such clusters"),
-    "clusters whose associations differ": ("associations", "no start kept a difference"),
+    PLAIN: ("one population", "no usable fit"),
+    TERMS: ("one population", "the residuals suggest none"),
+    SLOPES: ("one population", "the residuals suggest none"),
+    SCALE: ("scale", "no usable fit"),
+    LEVELS: ("level or noise", "no start ended with such clusters"),
+    DIFFERENCES: ("associations", "no start kept a difference"),
 }
 #: A lead or a multimodality under this decides nothing. As a log Bayes factor it is about 20 to 1.
 DECISIVE = 3.0
@@ -41,11 +45,11 @@ def describe(
     winner, (chosen, others) = choose(found), weigh(found)
     best = {_kind(fit): fit for fit in sorted([*others, chosen], key=lambda fit: -fit.bic)}
     best[_kind(chosen)], ties = chosen, Response.of(panel).ties
-    baseline = best.get("one population", chosen).bic
+    baseline = best.get(PLAIN, chosen).bic
     rows = [
         (kind, fit.n_clusters, (baseline - fit.bic) / 2, fit is chosen, _detail(fit, panel, ties))
         if (fit := best.get(kind))
-        else (kind, np.nan, np.nan, False, _why_no_fit(kind, best.values(), options, panel))
+        else (kind, np.nan, np.nan, False, _why_no_fit(kind, best.values(), options, winner))
         for kind in _KINDS
     ]
     table = pd.DataFrame(
@@ -85,30 +89,32 @@ def _structure(fit: Explanation) -> str:
 
 def _kind(fit: Explanation) -> str:
     if fit.power is not None:
-        return "another scale"
+        return SCALE
     if fit.n_clusters > 1:
-        return "clusters " + ("whose associations differ" if fit.differing else "of level or noise")
+        return DIFFERENCES if fit.differing else LEVELS
     if fit.extras.slopes:
-        return "own slopes"
-    return "curvature or modifiers" if fit.extras.terms else "one population"
+        return SLOPES
+    return TERMS if fit.extras.terms else PLAIN
 
 
-def _why_no_fit(kind: str, fits: Collection[Explanation], options: Options, panel: Panel) -> str:
+def _why_no_fit(kind: str, fits: Collection[Explanation], options: Options, winner: Found) -> str:
     """Why none of the `fits` is of this `kind`."""
-    needs_covariates = kind in ("curvature or modifiers", "own slopes") or kind.endswith("differ")
-    if needs_covariates and not panel.covariates:
+    design = winner.search.design
+    if kind in (TERMS, SLOPES, DIFFERENCES) and design.n_columns == 1:
         return "not tried, as there are no covariates"
-    if kind == "own slopes" and options.bars_own_slopes:
+    if kind == SLOPES and not design.varying_within:
+        return "not tried, as no covariate changes within subjects"
+    if kind == SLOPES and options.bars_own_slopes:
         return f"not tried, as they cannot be combined with {options.bars_own_slopes}"
-    if kind == "another scale" and not options.intercept:
+    if kind == SCALE and not options.intercept:
         return "not tried, as it needs an intercept"
-    if kind.startswith("clusters") and max(options.n_clusters) == 1:
+    if kind in (LEVELS, DIFFERENCES) and max(options.n_clusters) == 1:
         return "not tried, as one cluster was asked for"
-    if kind.endswith("differ") and options.shared is True:
+    if kind == DIFFERENCES and options.shared is True:
         return "not tried, as every effect was to be shared"
     in_other_fits = {
-        "curvature or modifiers": any(fit.extras.terms for fit in fits),
-        "own slopes": any(fit.extras.slopes for fit in fits),
+        TERMS: any(fit.extras.terms for fit in fits),
+        SLOPES: any(fit.extras.slopes for fit in fits),
     }
     if in_other_fits.get(kind):
         return "weighed only as part of another explanation"

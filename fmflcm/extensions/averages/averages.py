@@ -52,8 +52,9 @@ def with_averages(record: Record, panel: Panel) -> Record:
     places = subject_places(record.panel.subjects, panel.subjects)
     posterior = np.vstack([record.posterior, record.estimate.proportions])[places]
     changing = list(dict.fromkeys([*kept, *_found_to_change(record)[:MOST_COVARIATES]]))
+    averages = average_effects(panel, shown, kept, posterior)
     tables = {
-        "averages": average_effects(panel, shown, kept, posterior),
+        "averages": averages.assign(is_lag=averages["covariate"].isin(lagged_responses(panel))),
         "averages_by_time": effects_by_time(panel, changing, shown, kept),
     }
     return replace(record, tables=record.tables | tables)

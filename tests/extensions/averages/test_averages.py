@@ -152,7 +152,7 @@ def test_the_whole_effect_between_subjects_is_drawn_with_its_own_band(opposed):
 def test_an_effect_that_averages_to_zero_shows_its_range(opposed):
     effect = opposed[1].effects.set_index("covariate").loc["x1"]
     np.testing.assert_allclose(list(effect[["min_1", "effect_1", "max_1"]]), [-2, 0, 2], atol=0.2)
-    assert f"{effect['min_1']:.1f} to {effect['max_1']:.1f}" in opposed[1].summary()
+    assert f"{effect['min_1']:.2f} {effect['max_1']:.2f}" in " ".join(opposed[1].summary().split())
 
 
 def test_a_dropped_mean_is_not_called_alike_and_keep_keeps_it(opposed):
