@@ -10,7 +10,7 @@ from fmflcm.extensions.correlated.gaussian import Correlated
 from fmflcm.m_step import MStep
 from fmflcm.penalty import Penalty
 from fmflcm.simulation import simulate
-from tests.helpers import covariance
+from tests.helpers import covariance, search_of
 
 PARAMETERS = np.array([[0.1, 0.2, 0.1, 0.5], [0.05, 0.1, 0.3, 0.2]])
 
@@ -21,7 +21,7 @@ class Problem:
     def __init__(self, errors, ragged, p=12, n_times=5, seed=0):
         data = simulate(60, p, 0.7, proportions=(1, 1), ragged=ragged, n_times=n_times, seed=seed)
         panel = data.panel
-        self.design = design = FMFLCM(2, max_knots=5)._search(panel).design
+        self.design = design = search_of(FMFLCM(2, max_knots=5), panel).design
         noise = np.random.default_rng(seed).uniform(0, 0.2, (2, 60))
         self.weights = np.abs(np.eye(2)[:, data.labels - 1] - noise)
         parameters = PARAMETERS * ([1, 1, 1, 1] if errors == "correlated" else [0, 0, 1, 1])
@@ -123,7 +123,7 @@ def test_long_records_take_the_other_route_to_the_same_cross_products():
 
 
 def test_evidence_counts_a_repeated_error_once_and_white_noise_in_full():
-    design = FMFLCM()._search(simulate(200, n_times=60).panel).design
+    design = search_of(FMFLCM(), simulate(200, n_times=60).panel).design
     noise = np.random.default_rng(0).standard_normal(design.y.shape)
 
     def evidence(y):

@@ -10,7 +10,7 @@ from fmflcm import AdaptiveFMFLCM
 from fmflcm.extensions.adaptive.humps import line_of, multimodality
 from fmflcm.extensions.correlated import kernel
 from fmflcm.starts import choose
-from tests.helpers import panel_of
+from tests.helpers import panel_of, search_of
 
 
 def sample(gap, n=120, seed=0):
@@ -75,7 +75,7 @@ def test_places_are_generalised_least_squares_on_ragged_records_with_own_slopes(
     level, slope = rng.normal(size=(2, 60))[:, subject]
     y = np.where(subject % 3, -1, 2) * x + slope * z + level + noise / 2
     panel = panel_of(pd.DataFrame({"subject": subject, "time": time, "y": y, "x": x, "z": z}))
-    found = choose(AdaptiveFMFLCM(2)._search(panel).explore([2], 1, 0))
+    found = choose(search_of(AdaptiveFMFLCM(2), panel).explore([2], 1, 0))
     state, design, line = found.best.state, found.search.design, line_of(found)
     errors, shares = found.search.errors_at(state)[0], state.membership.proportions
     assert errors.slopes.columns == (2,)
