@@ -20,6 +20,8 @@ from fmflcm import Panel, counties
 
 RIVALS = ("curvature", "modifiers", "regions")
 ADJUSTMENTS = ("none", *RIVALS, "all rivals", "weighted", "home value only")
+OMISSIONS = ("no Alaska", "no influential", "no favourable")
+N_OMITTED = 10
 STRONGEST = 0.98
 
 
@@ -95,6 +97,35 @@ def regress(
     return Regression(coefficients, np.sqrt(variances), strength)
 
 
+def influences(x: np.ndarray, y: np.ndarray, column: int) -> np.ndarray:
+    """How much of one coefficient each county accounts for (n,): the estimate less the estimate
+    without that county, at the same φ.
+
+    With P = (I − φW)′(I − φW), A = (x′Px)⁻¹x′P and M = P − PxA, that is A_i (My)_i / M_ii.
+    """
+    filtering = spatial_filter(likeliest_strength(x, y))
+    precision = filtering.T @ filtering
+    weighted = precision @ x
+    solution = np.linalg.solve(x.T @ weighted, weighted.T)
+    residuals = precision @ (y - x @ (solution @ y))
+    unexplained = precision.diagonal() - (weighted * solution.T).sum(axis=1)
+    return solution[column] * residuals / unexplained
+
+
+def omitted(
+    x: np.ndarray, y: np.ndarray, column: int, omission: str
+) -> np.ndarray:
+    """The rows of Alaska, of the counties that move a coefficient most, or of those that move it
+    furthest from zero."""
+    if omission == "no Alaska":
+        return np.flatnonzero(places(narrow())["state"] == "AK")
+    pull = influences(x, y, column) * np.sign(
+        regress(x, y).coefficients[column]
+    )
+    merit = np.abs(pull) if omission == "no influential" else pull
+    return np.argsort(-merit)[:N_OMITTED]
+
+
 def yearly_table(panel: Panel) -> pd.DataFrame:
     """The response less its year's mean, with a row per county and a column per year."""
     response = pd.Series(panel.y, [panel.subject_index, panel.time]).unstack()
@@ -164,12 +195,15 @@ def contrast(
         differing = differing[[HOME]]
     inside = group[:, None]
     x = np.c_[inside * differing, inside, shared_terms(adjustment)]
-    weights = 1.0
+    home, weights = differing.columns.get_loc(HOME), 1.0
+    if adjustment in OMISSIONS:
+        # A county with a coefficient of its own has no say in the others.
+        rows = omitted(x, levels, home, adjustment)
+        x = np.c_[x, np.arange(len(x))[:, None] == rows]
     if adjustment == "weighted":
         weights = places(narrow())["population"].to_numpy(float)
     fit = regress(x, levels, weights)
     z = fit.coefficients / fit.standard_errors
-    home = differing.columns.get_loc(HOME)
     return {
         "gap": fit.coefficients[home],
         "se": fit.standard_errors[home],

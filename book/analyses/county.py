@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -99,11 +100,15 @@ def differences(result: Result) -> dict[str, float]:
     return {"home": evidence[of_home].sum(), "any": evidence.sum()}
 
 
-def learn_cluster_2(panel: Panel, seed: int) -> np.ndarray:
-    """The noisier of two clusters, learnt from `panel`'s response and all the covariates."""
+def imitate(panel: Panel, seed: int) -> Result:
+    """Two clusters, learnt from `panel`'s response and all the covariates."""
     wide = whole("knn")
     assert np.array_equal(wide.subject_index, panel.subject_index)
-    result = IMITATION.fit(replace(wide, y=panel.y), seed=seed, progress=False)
+    return IMITATION.fit(replace(wide, y=panel.y), seed=seed, progress=False)
+
+
+def noisier(result: Result) -> np.ndarray:
+    """A mask of the cluster with the larger variance, which we call cluster 2."""
     return (result.labels == result.variances.idxmax()).to_numpy()
 
 
@@ -115,3 +120,10 @@ def spelt(labels: pd.Series) -> str:
 def unspelt(letters: str, panel: Panel) -> pd.Series:
     codes = [ord(letter) - ord("a") + 1 for letter in letters]
     return pd.Series(codes, panel.subjects.sort_values())
+
+
+def stored_fits(folder: str) -> pd.DataFrame:
+    """The stored fits by the paper's methods, each with its `labels` as a Series."""
+    fits = pd.read_csv(Path(folder) / "stroke_fits.csv")
+    fits["labels"] = [unspelt(own, whole("knn")) for own in fits["labels"]]
+    return fits

@@ -8,6 +8,7 @@ import pandas as pd
 
 from book.analyses.contrasts import (
     ADJUSTMENTS,
+    OMISSIONS,
     centres,
     contrast,
     county_levels,
@@ -17,9 +18,10 @@ from book.analyses.county import (
     default_model,
     differences,
     frame,
-    learn_cluster_2,
+    imitate,
     named_groups,
     narrow,
+    noisier,
     panel_of,
     places,
     search_model,
@@ -83,7 +85,7 @@ def selected(candidates: str) -> pd.DataFrame:
 def masks_of(group: str) -> list[np.ndarray]:
     """The counties of a group: one mask, or for the imitation one for each seed."""
     if group == "imitation":
-        return [learn_cluster_2(narrow(), seed) for seed in IMITATION_SEEDS]
+        return [noisier(imitate(narrow(), seed)) for seed in IMITATION_SEEDS]
     if group in BEST_FITS:
         labels = unspelt(best_stored(group)["labels"], narrow())
         return [(labels[narrow().subjects] == 2).to_numpy()]
@@ -139,6 +141,7 @@ def tested(group: str, adjustment: str, null: str) -> list[dict]:
         "greatest_gap": seeds["gap"].max(),
         "n_nulls": len(nulls),
         "p": rank_p(real["z"], nulls["z"]),
+        "p_gap": rank_p(real["gap"], nulls["gap"]),
         "p_any": rank_p(real["largest_z"], nulls["largest_z"]),
         "null_low": nulls["gap"].quantile(0.025),
         "null_high": nulls["gap"].quantile(0.975),
@@ -179,6 +182,7 @@ if __name__ == "__main__":
     for groups, adjustments, nulls in (
         (["cluster 2", "Stroke Belt", "imitation"], ADJUSTMENTS, ["swapped"]),
         (["cluster 2", "Stroke Belt"], ["none", "all rivals"], NULLS),
+        (["cluster 2"], OMISSIONS, NULLS),
         (["rural"], for_rural, ["swapped"]),
         (BEST_FITS, ["none", "weighted"], ["swapped"]),
     ):

@@ -23,6 +23,7 @@ class AuthorsFit:
     labels: pd.Series
     variances: pd.Series
     stroke_rate: pd.DataFrame
+    curves: pd.DataFrame
 
 
 def authors_fit() -> AuthorsFit:
@@ -34,11 +35,14 @@ def authors_fit() -> AuthorsFit:
         `labels`, each county's cluster, indexed by `fips`; `variances`, the error variance of the
         log rate, indexed by cluster; and `stroke_rate`, their all-ages outcome per 100,000, with a
         row per county and a column per year. It covers their 3,226 areas, territories included.
+        `curves` has a row per time, and a column for each cluster and covariate selected in it, per
+        standard deviation of the covariate. The covariates have numbers, as no names were saved.
     """
     atlas = SOURCES["cdc_atlas_counties.csv"]
     codes = as_fips(read_file(atlas, fetch(atlas))[atlas.fips]).sort_values().replace(RENAMED)
     fips = pd.Index(codes, name="fips", dtype="str")
-    fit = read_r(fetch(SOURCES["luo_saved_fit.Rdata"]))["res0"][1]["res_alpha"]
+    saved = read_r(fetch(SOURCES["luo_saved_fit.Rdata"]))["res0"][1]
+    fit = saved["res_alpha"]
     variances = np.ravel(fit["sigmasq"])
     clusters = pd.RangeIndex(1, len(variances) + 1, name="cluster")
     rates = _recover_rates(fit["M_step_res"]["fit"]["y"], fit["M_step_res"]["weights"])
@@ -46,7 +50,16 @@ def authors_fit() -> AuthorsFit:
         labels=pd.Series(np.asarray(fit["Z_new"], int), index=fips, name="cluster"),
         variances=pd.Series(variances, index=clusters, name="variance"),
         stroke_rate=pd.DataFrame(rates, index=fips, columns=pd.Index(PAPER_YEARS, name="year")),
+        curves=_selected_curves(np.asarray(saved["beta_est"])),
     )
+
+
+def _selected_curves(values: np.ndarray) -> pd.DataFrame:
+    """From `values` (covariate, time, cluster), whose times run evenly over the paper's years."""
+    times = np.linspace(min(PAPER_YEARS), max(PAPER_YEARS), values.shape[1])
+    selected = np.argwhere(values.any(axis=1).T)
+    curves = pd.DataFrame({(k + 1, j + 1): values[j, :, k] for k, j in selected}, times)
+    return curves.rename_axis(index="time", columns=["cluster", "covariate"])
 
 
 def _recover_rates(response: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -180,3 +180,5 @@ def test_authors_fit():
     assert fit.labels.value_counts(normalize=True).round(2).to_dict() == {1: 0.7, 2: 0.3}
     assert fit.variances.round(4).to_dict() == {1: 0.0105, 2: 0.0522}
     assert counties.county_table().index.isin(fit.labels.index).all()
+    assert fit.curves.index[[0, -1]].tolist() == [2009, 2018]
+    assert [fit.curves[k].shape for k in (1, 2)] == [(100, 16), (100, 12)]
