@@ -3,7 +3,6 @@
 from fmflcm.extensions.adaptive.calibration import CalibrationMembers
 from fmflcm.extensions.forecasts.backtest import BacktestMembers
 from fmflcm.extensions.forecasts.prediction import PredictionMembers
-from fmflcm.extensions.storage import StorageMembers
 from fmflcm.report.output import OutputMembers
 from fmflcm.report.plots import PlotMembers
 
@@ -14,6 +13,5 @@ class AllMembers(
     OutputMembers,
     PlotMembers,
     PredictionMembers,
-    StorageMembers,
 ):
     """The tables come with the plots and the output, which read them."""

@@ -13,7 +13,7 @@ from fmflcm.bootstrap import Bands
 from fmflcm.diagnostics import count_starts
 from fmflcm.extensions.extended_tables import ExtendedTables
 from fmflcm.extensions.forecasts.backtest_scores import Backtest
-from fmflcm.extensions.storage import save
+from fmflcm.extensions.storage import StorageMembers
 from fmflcm.extensions.validation.outcomes import Comparison, Stability
 from fmflcm.extensions.validation.worst_fits import residual_table
 from fmflcm.io.atomic import staged
@@ -23,7 +23,7 @@ from fmflcm.report.page import render
 
 
 def write(
-    result: ExtendedTables,
+    result: "OutputMembers",
     folder: str | os.PathLike[str],
     bands: Bands | None,
     comparison: pd.DataFrame | None,
@@ -52,7 +52,7 @@ def write(
         (scratch / "summary.json").write_text(text + "\n", encoding="utf-8")
         page = render(result, bands, comparison, stability)
         (scratch / "report.html").write_text(page, encoding="utf-8")
-        save(result._record, scratch / "result.fmflcm")
+        result.save(scratch / "result.fmflcm")
     set_aside(folder, stale)
 
 
@@ -177,7 +177,7 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
-class OutputMembers(ExtendedTables):
+class OutputMembers(ExtendedTables, StorageMembers):
     """`Result.write`."""
 
     def write(
