@@ -27,8 +27,8 @@ def refuse_impossible(model: Any, panel: "fmflcm.Panel", arguments: Namespace) -
         model._typed_options().check("calibrate")
     if "backtest" in arguments:
         fitted = rows_to_fit(panel)[0]
-        split_in_time(fitted, arguments.backtest)
-        revealing(fitted)
+        early, _ = split_in_time(fitted, arguments.backtest)
+        revealing(fitted, early)
     if "compare" in arguments:
         nested_models(model)
         check_folds(getattr(arguments, "folds", _FOLDS), panel)

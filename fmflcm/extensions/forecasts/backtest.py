@@ -20,7 +20,7 @@ from fmflcm.estimator import Running
 from fmflcm.extensions.extended_fit import fit
 from fmflcm.extensions.forecasts.backtest_scores import Backtest
 from fmflcm.extensions.forecasts.fitted_subjects import Known
-from fmflcm.extensions.forecasts.leaks import from_earlier_responses
+from fmflcm.extensions.forecasts.leaks import from_earlier_responses, from_mean_response
 from fmflcm.extensions.forecasts.prediction import apply_in_pieces
 from fmflcm.extensions.members import Members
 from fmflcm.extensions.membership.subject_covariates import with_levels
@@ -55,8 +55,14 @@ def split_in_time(panel: Panel, n_times: int | None) -> tuple[np.ndarray, np.nda
     return early, held_out
 
 
-def revealing(panel: Panel) -> list[str]:
-    """The covariates whose later rows hold held-out responses."""
+def revealing(panel: Panel, early: np.ndarray) -> list[str]:
+    """The covariates whose later rows hold held-out responses. If the `early` rows do, refuse."""
+    if means := from_mean_response(panel, early):
+        raise InputError(
+            f"{listed(means)} seems to be each subject's mean response, which holds the responses "
+            f"that a backtest hides. Leave it out of {option('covariates')}, or use the response "
+            "at baseline in its place."
+        )
     names = from_earlier_responses(panel)
     if names and panel._filled:
         raise InputError(
@@ -74,7 +80,8 @@ def backtest(
     anew, so that nothing learnt from those rows can help it."""
     check_seed(seed)
     early, held_out = split_in_time(panel, n_times)
-    if (names := revealing(panel)) and (held_out != (first := _first_step(panel, held_out))).any():
+    names = revealing(panel, early)
+    if names and (held_out != (first := _first_step(panel, held_out))).any():
         held_out = first
         message = (
             f"The backtest scores only one step ahead, since {listed(names)} seems to hold earlier "

@@ -6,7 +6,7 @@ import pytest
 
 from fmflcm import AdaptiveFMFLCM, Backtest, FMFLCMWarning, InputError, Result
 from fmflcm._cli import main
-from fmflcm.extensions.forecasts.leaks import from_earlier_responses
+from fmflcm.extensions.forecasts.leaks import from_earlier_responses, from_mean_response
 from fmflcm.simulation import simulate_membership
 from tests.extensions.forecasts.test_forecast import drifting, forecasts, rmse
 from tests.helpers import lattice, panel_of, quick
@@ -154,6 +154,19 @@ def test_causes_and_trends_are_not_taken_for_earlier_responses():
     frame = frame.assign(age=frame["subject"] % 9 + frame["time"], arm=frame["subject"] % 2)
     frame["y"] += 3 * frame["walk"] + 5 * frame["time"]
     assert from_earlier_responses(panel_of(frame)) == []
+
+
+@pytest.mark.parametrize("scale", [{}, {"log_response": True}, {"power": -1}])
+def test_the_mean_response_is_refused_but_not_a_baseline_or_a_cause(scale):
+    frame = random_walks().assign(arm=lambda f: f["subject"] % 2)
+    frame["y"] += 30 + 3 * frame["arm"] * frame["time"]
+    y = frame.groupby("subject")["y"]
+    frame = frame.assign(baseline=y.transform("first"), run_in=y.transform(lambda v: v[:11].mean()))
+    panel = panel_of(frame, **scale)
+    assert from_mean_response(panel, panel.time < 11) == []
+    result = quick(1).fit(panel_of(frame.assign(usual=y.transform("mean").round(2)), **scale))
+    with pytest.raises(InputError, match=r"^'usual' seems to be each subject's mean"):
+        result.backtest(3)
 
 
 def test_an_imputed_lag_is_refused_with_advice_that_works():
