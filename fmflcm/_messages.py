@@ -26,6 +26,13 @@ class InputError(ValueError):
     """The data or an option cannot be used. The message names the cause and a remedy."""
 
 
+class LayoutError(InputError):
+    """A cause, and then advice on the options for a file's layout, which not every caller has."""
+
+    def __str__(self) -> str:
+        return " ".join(self.args)
+
+
 class FitError(RuntimeError):
     """No start gave a usable fit. The message names the cause and a remedy."""
 

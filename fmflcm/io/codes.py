@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from fmflcm._messages import (
-    InputError,
+    LayoutError,
     find_name,
     folded,
     listed,
@@ -41,7 +41,7 @@ def choose(parts: Mapping[str, Any], sheet: str | None, kind: str) -> Any:
     if sheet is not None:
         return parts[find_name(str(sheet), list(parts), "sheet", kind)]
     if len(parts) > 1:
-        raise InputError(
-            f"The file has the {kind}s {listed(parts)}. Choose with {option('sheet')}."
+        raise LayoutError(
+            f"The file has the {kind}s {listed(parts)}.", f"Choose with {option('sheet')}."
         )
     return next(iter(parts.values()))

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from itertools import islice
 
-from fmflcm._messages import InputError, option
+from fmflcm._messages import InputError, LayoutError, option
 from fmflcm.io.layout import JOINED_KEYS, Grid, is_rule
 
 _MARKS = {
@@ -76,8 +76,8 @@ def split_cells(text: str, separator: str | None) -> tuple[Grid, str]:
     except csv.Error as error:
         # Notes under a rule are free text, and need not pair their quotes.
         if not any(map(is_rule, list(grid.values())[3:])):
-            raise InputError(
-                f"Line {line} cannot be split into cells ({error}). Check its quotation marks, "
-                f"or give the {option('separator')}."
+            raise LayoutError(
+                f"Line {line} cannot be split into cells ({error}).",
+                f"Check its quotation marks, or give the {option('separator')}.",
             ) from None
     return grid, separator or ","

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fmflcm._messages import InputError, listed, option
+from fmflcm._messages import InputError, LayoutError, listed, option
 from fmflcm.io.numbers import FLAG, as_text, is_missing
 
 # Rows of cells by line number. Cells are text, or a sheet's numbers and dates.
@@ -173,10 +173,11 @@ def find_table(grid: Grid, header: int | None, notes: list[str]) -> pd.DataFrame
     named = max(j for j, name in enumerate(names) if name) + 1
     for line, row in body.items():
         if len(row) < named or _filled(row[len(names) :]):
-            raise InputError(
+            raise LayoutError(
                 f"Line {line} has {len(row)} cells, but the header on line {header} has "
-                f"{len(names)}. Complete the row, or put quotes around cells that hold the "
-                f"separator, or give {option('separator')} or {option('header')}."
+                f"{len(names)}.",
+                "Complete the row, or put quotes around cells that hold the separator, or "
+                f"give {option('separator')} or {option('header')}.",
             )
     cells = np.full((len(body), len(names)), "", dtype=object)
     for i, row in enumerate(body.values()):

@@ -9,7 +9,7 @@ import zipfile
 from pathlib import PurePath
 from typing import Any
 
-from fmflcm._messages import InputError, find_name, listed, option
+from fmflcm._messages import InputError, LayoutError, find_name, listed, option
 from fmflcm._resources import free_memory
 
 MAX_UNPACKED = 2**30
@@ -38,9 +38,9 @@ def unpack(data: bytes, name: str, sheet: str | None) -> tuple[bytes, str, str |
             if len(members) > 1 and sheet is not None:
                 members, sheet = [find_name(sheet, members, "sheet", "file")], None
             if len(members) != 1:
-                raise InputError(
-                    f"'{name}' holds {listed(members) or 'no table'}. Unpack it, or choose a file "
-                    f"with {option('sheet')}."
+                raise LayoutError(
+                    f"'{name}' holds {listed(members) or 'no table'}.",
+                    f"Unpack it, or choose a file with {option('sheet')}.",
                 )
             file, name = archive.open(members[0]), PurePath(members[0]).name
         else:

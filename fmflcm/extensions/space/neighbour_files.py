@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from fmflcm._messages import FMFLCMWarning, InputError, as_list, counted, folded, listed, option
+from fmflcm._messages import (
+    FMFLCMWarning,
+    InputError,
+    LayoutError,
+    as_list,
+    counted,
+    folded,
+    listed,
+    option,
+)
 from fmflcm.io.layout import find_table
 from fmflcm.io.numbers import as_text, split_numbers
 from fmflcm.io.reader import read_cells
@@ -240,8 +249,8 @@ def _from_file(path: Path, encoding: str | None) -> pd.DataFrame:
             pairs = _from_rows([row for row in rows if any(row)], is_listing, notes)
     except InputError as error:
         # The options for a file's layout are the panel's, so advice to use them would mislead.
-        advice = r" [^.]*\(--(?:separator|header|sheet)\).*"
-        reason = re.sub(advice, f" It must be {_FILES}.", str(error))
+        is_layout = isinstance(error, LayoutError)
+        reason = f"{error.args[0]} It must be {_FILES}." if is_layout else error
         raise InputError(f"Cannot use '{path}' as {option('neighbours')}. {reason}") from None
     for note in notes:
         warnings.warn(f"In '{path}': {note}", FMFLCMWarning, stacklevel=4)

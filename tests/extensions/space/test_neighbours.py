@@ -242,7 +242,7 @@ def test_a_column_of_zeros_and_ones_under_another_name_is_pointed_out():
 
 
 @pytest.mark.parametrize(
-    "lines", [["from,to", "a,b", "b,c", "c,a"], ["subject,neighbour", "a"], []]
+    "lines", [["from,to", "a,b", "b,c", "c,a"], ["subject,neighbour", "a"], ['a,"b'], []]
 )
 def test_an_error_names_the_file_and_none_of_the_panels_options(lines, tmp_path):
     with pytest.raises(InputError, match=r"n\.csv") as caught:
