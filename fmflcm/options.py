@@ -120,7 +120,7 @@ _CONFLICTS: list[Conflict] = [
     (
         "fit",
         lambda o: o.penalty == "fs" and o.rho not in (None, (1.0,)),
-        'FS has no ridge part, so rho is 1. Use penalty="fs-net" to set it.',
+        'FS has no ridge part, so rho is 1. Use penalty="fs-net" (--penalty fs-net) to set it.',
     ),
     (
         "fit",

@@ -107,8 +107,12 @@ def pandas_advice(names: Sequence[str], subject: str, time: str, response: str) 
     families = _by_number(names)
     of_response = [key for key in families if folded(response) in folded("#".join(key))]
     times = max((families[key] for key in of_response or families), key=len, default=[])
-    if len(times) < 2:
-        columns = (named_like(response, names) or list(names))[:_SHOWN]
+    alike = named_like(response, names)
+    whole = (key for key, numbers in families.items() if set(times) <= set(numbers))
+    stacked = {start + number + end for start, end in whole for number in families[start, end]}
+    # One pattern would lose the visits that are numbered in another, as y_1w is beside y_3m.
+    if len(times) < 2 or any(re.search(r"\d", name) for name in set(alike) - stacked):
+        columns = alike or list(names)[:_SHOWN]
         return f"{opening} wide.melt({subject!r}, {columns}, {time!r}, {response!r})"
     entries, used = {subject: f"wide[{subject!r}]", time: "int(t)"}, set()
     for (start, end), numbers in families.items():

@@ -162,3 +162,18 @@ def test_a_table_too_large_to_make_long_says_how_to_shrink_it(monkeypatch):
         build(frame)
     assert build(frame, where={"half": 0}).n_observations == 30
     assert build(frame.iloc[:, 6:]).n_observations == 24
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ["y_1w", "y_2w", "y_1m", "y_3m", "y_6m", "y_1y"],
+        [f"y_m{month}" for month in range(-2, 9)],
+    ],
+)
+def test_the_line_of_pandas_loses_no_visit_of_the_response(names):
+    values = np.random.default_rng(0).normal(size=(12, len(names)))
+    long = as_advised(pd.DataFrame(values, columns=names).assign(id=range(12)))
+    np.testing.assert_array_equal(np.sort(long["y"]), np.sort(values, axis=None))
+    panel = build(long, wide=False, time_order=names)
+    np.testing.assert_array_equal(panel.y, values.ravel())
