@@ -98,15 +98,21 @@ def clusters(result: Tables) -> pd.DataFrame:
     return table.reset_index()
 
 
-def remarks(result: Tables) -> list[str]:
-    """Any K that could not be fitted or that bound the search, and any doubt of the optimum."""
+def remarks(result: Tables, undecided: bool = False) -> list[str]:
+    """Any K that could not be fitted or that bound the search, and any doubt of the optimum.
+
+    More clusters are not suggested while it is `undecided` whether there are any.
+    """
     tuning = tried(result)
     lines = [
         f"No start gave a usable fit with K = {k}: {rows['failure'].iloc[0]}."
         for k, rows in tuning.groupby("n_clusters")
         if not rows["best_for_k"].any()
     ]
-    if tuning["n_clusters"].min() < result.n_clusters == tuning["n_clusters"].max():
+    if (
+        not undecided
+        and tuning["n_clusters"].min() < result.n_clusters == tuning["n_clusters"].max()
+    ):
         lines.append(f"K = {result.n_clusters} is the largest tried, so BIC might prefer more.")
     starts = count_starts(result.starts)
     is_unconfirmed = starts and starts["reached"] == 1 < starts["tried"] and result.n_clusters > 1

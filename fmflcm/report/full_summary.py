@@ -125,6 +125,6 @@ def summarise(result: ExtendedTables, warnings: bool) -> str:
         moving(result),
         space(result),
         *(result.warnings if warnings else []),
-        *summary.remarks(result),
+        *summary.remarks(result, verdict.cannot_decide(result)),
     ]
     return "\n\n".join(filter(None, [*parts, *map(paragraph, notes)]))

@@ -73,7 +73,8 @@ def render(
         "tuning": charts.tuning(result),
         "residuals": charts.residuals(result),
     }
-    remarks = [*result.warnings, *(bands.warnings if bands else ()), *summary.remarks(result)]
+    remarks = [*result.warnings, *(bands.warnings if bands else ())]
+    remarks += summary.remarks(result, verdict.cannot_decide(result))
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )

@@ -39,6 +39,11 @@ def headline(result: ExtendedTables) -> str:
     return text
 
 
+def cannot_decide(result: ExtendedTables) -> bool:
+    """Whether the data cannot decide between two structures, so that no refit is advised."""
+    return is_undecided(result._record.facts.get("rivals", {}))
+
+
 def details(result: ExtendedTables) -> str:
     """What a reader should know of the fit's clusters, beyond the `headline`."""
     if result.n_clusters == 1:

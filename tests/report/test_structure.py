@@ -106,6 +106,17 @@ def test_a_small_lead_names_both_structures_and_advises_no_refit(tmp_path):
         assert "Refit" not in text and "--power" not in text
 
 
+@pytest.mark.parametrize("lead", [2.9, 3.1])
+def test_more_clusters_are_suggested_only_after_a_clear_lead(noisy, lead, tmp_path):
+    facts = noisy._record.facts
+    result = Result(
+        replace(noisy._record, facts=facts | {"rivals": facts["rivals"] | {"lead": lead}})
+    )
+    result.write(tmp_path)
+    for text in (result.summary(), (tmp_path / "report.html").read_text("utf-8")):
+        assert ("largest tried" in text) == (lead > 3)
+
+
 def test_results_with_no_rivals_or_from_earlier_releases_have_no_lead():
     older = Result.load(Path(__file__).parents[1] / "release" / "v2_adaptive.fmflcm")
     for result in (older, fit(lambda x, z, u, g, e: x + 6 * g + e, rivals=False)):
