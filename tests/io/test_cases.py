@@ -268,7 +268,7 @@ def test_connecticuts_planning_regions_leave_a_map(tmp_path):
     ],
 )
 def test_the_fit_is_printed_on_any_console(tmp_path, locale, printed):
-    table = pd.read_csv(CASES / "accents.csv").rename(columns={"score": "scoré", "dose": "量"})
+    table = pd.read_csv(CASES / "accents.csv").rename(columns={"score": "scoré", "dose": "量 λ"})
     table["clinic"] = table["clinic"].where(table["id"] == "P001", "Z")
     table.to_csv(tmp_path / "t.csv", index=False)
     roles = ["--subject", "id", "--time", "date", "--response", "scoré"]
@@ -277,7 +277,7 @@ def test_the_fit_is_printed_on_any_console(tmp_path, locale, printed):
     assert printed in shown
     assert rb"\u91cf" in shown
     assert b"lambda" in shown
-    assert "量" in json.loads((tmp_path / "out/summary.json").read_bytes())["selected"]
+    assert "量 λ" in json.loads((tmp_path / "out/summary.json").read_bytes())["selected"]
 
 
 def zipped(path, files):
