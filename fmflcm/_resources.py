@@ -88,15 +88,16 @@ def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
 
     Its threads would fight with the workers, and their number would change the last digits.
     """
-    with _thread_pools().limit(limits=1):
+    with _thread_pools("scipy.linalg" in sys.modules).limit(limits=1):
         return function(*arguments)
 
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    """The controller of the linear algebra libraries' threads. It is slow to make."""
-    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found.)
+def _thread_pools(has_scipy: bool) -> ThreadpoolController:
+    """The controller of the linear algebra libraries' threads, which is slow to make.
 
+    It finds only the libraries that are loaded. SciPy brings its own, so a second one is made then.
+    """
     return ThreadpoolController()
 
 

@@ -21,7 +21,6 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, stdtrit
 
 from fmflcm._additions import addition
 from fmflcm._messages import FitError, FMFLCMWarning, InputError, listed
@@ -235,6 +234,8 @@ def _half_widths(
     The replicates treat their own spread as known. So each critical value is replaced by the one
     that has the same tail probability under a t distribution with `df` degrees of freedom.
     """
+    from scipy.special import ndtr, stdtrit  # A fit need not wait for SciPy.
+
     spread = np.sqrt((deviations**2).mean(axis=0))
     z = deviations / np.where(spread > 0, spread, 1)
     pointwise = np.quantile(z, level, axis=0, method="weibull")

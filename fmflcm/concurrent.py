@@ -55,11 +55,12 @@ def _by_interval(
     with_response = np.zeros((n_clusters, len(cubics), 7, n_columns))
     for g, (slot, subject, powers) in enumerate(design.intervals):
         if len(slot):
+            first = slot * design.x[0].size + subject  # Each row's place in the flattened design.
             # The interval stands for one time, and each cluster's power of u for one cluster.
-            x = read_only(design.x[None, slot, columns[:, None], subject])
+            x = design.x.take(first + columns[:, None] * design.x.shape[2])
             y = read_only(design.y[None, slot, subject])
             weighted = (weights.take(subject, axis=1)[:, None] * powers).reshape(-1, len(slot))
-            sums = cross_products(x, np.arange(n_columns), y, weighted)
+            sums = cross_products(read_only(x[None]), np.arange(n_columns), y, weighted)
             moments[:, g] = sums[0].reshape(n_clusters, 7, n_columns, n_columns)
             with_response[:, g] = sums[1].reshape(n_clusters, 7, n_columns)
 

@@ -16,7 +16,6 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import entr
 
 from fmflcm import __version__
 from fmflcm.basis import SplineBasis
@@ -311,6 +310,8 @@ class Fitted:
     @property
     def entropies(self) -> np.ndarray:
         """Each subject's entropy −Σ_k ω_k log ω_k, which is 0 if its label is certain: (n,)."""
+        from scipy.special import entr  # A fit need not wait for SciPy.
+
         return entr(self.posterior).sum(axis=1)
 
     def state(self, design: Design, n_variances: int = 1) -> State:

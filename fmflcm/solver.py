@@ -14,13 +14,13 @@ There are M regressions, A curves and L basis functions. Start reading at `Solve
 
 import sys
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from numba.core import event
 
 from fmflcm import concurrent, descent
-from fmflcm._resources import quiet
+from fmflcm._resources import on_one_thread, quiet
 from fmflcm.loss import Quadratic
 from fmflcm.penalty import Penalty
 
@@ -193,7 +193,9 @@ def solve_ridge(loss: Quadratic, ridge: np.ndarray, support: np.ndarray) -> np.n
             rhs = (loss.rhs[m].T @ loss.nodes)[used]
             matrix = loss.matrix(m)[used][:, :, used].reshape(rhs.size, rhs.size)
             matrix[np.diag_indices(rhs.size)] += 2 * ridge[used].ravel() + _JITTER
-            solution = cho_solve(cho_factor(matrix, check_finite=False), rhs.ravel())
+            # SciPy may have been loaded since the fit's threads were limited.
+            root = on_one_thread(partial(cho_factor, matrix, check_finite=False))
+            solution = on_one_thread(cho_solve, root, rhs.ravel())
             coef[m, used] = solution.reshape(rhs.shape)
     return coef
 
