@@ -123,3 +123,11 @@ def test_the_advice_when_memory_is_short_works(monkeypatch):
     with pytest.raises(InputError, match=r"FMFLCM with independent errors \(--method paper"):
         AdaptiveFMFLCM(1).fit(panel)
     assert quick(1, errors="independent").fit(panel).n_clusters == 1
+
+
+def test_a_cluster_that_leaves_early_is_not_taken_for_random_trends():
+    frame = pd.read_csv(Path(__file__).parent / "cases" / "early_leavers.csv")
+    panel = Panel.from_frame(frame, subject="id", time="t", response="y")
+    with pytest.warns(FMFLCMWarning, match="No member of cluster 2"):
+        result = AdaptiveFMFLCM().fit(panel)
+    assert result.labels.tolist() == [2] * 15 + [1] * 25

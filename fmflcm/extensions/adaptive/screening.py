@@ -14,6 +14,8 @@ from fmflcm.extensions.adaptive.robust import Robust
 # How many covariates a split may draw on, by their levels and by their whole curves. More would
 # only add noise to its direction.
 _MOST_LEVELS, _MOST_CURVES = 20, 6
+# Many subjects leave early if the first share of them have under the second share of the most rows.
+_MANY, _SHORT_RECORD = 0.1, 0.75
 # √n times the Kolmogorov distance from a fitted normal, which about 1% of normal samples exceed.
 _NOT_NORMAL = 1.0
 
@@ -93,6 +95,10 @@ def split_directions(
         "shape": most_overdispersed(np.zeros(1, dtype=int), min(6, n_knots)),
         "noise": -np.log(errors.precision[cluster]),
     }
+    if np.quantile(design.counts, _MANY) < _SHORT_RECORD * design.counts.max():
+        # If a cluster leaves early, the one curve bends to the others at late times. A random trend
+        # then takes up the gap between the clusters, and only the plain residuals still show it.
+        found["mean residual"] = errors.residuals[:, cluster].sum(axis=0) / design.counts
     if len(covariates):
         found["effects"] = most_overdispersed(covariates[:_MOST_LEVELS], 1)
         found["curves"] = most_overdispersed(covariates[:_MOST_CURVES], min(3, n_knots))
