@@ -126,8 +126,7 @@ def test_the_advice_when_memory_is_short_works(monkeypatch):
 
 
 def test_a_cluster_that_leaves_early_is_not_taken_for_random_trends():
-    frame = pd.read_csv(Path(__file__).parent / "cases" / "early_leavers.csv")
-    panel = Panel.from_frame(frame, subject="id", time="t", response="y")
+    panel = panel_of(case("early_leavers", time="t"))
     with pytest.warns(FMFLCMWarning, match="No member of cluster 2"):
         result = AdaptiveFMFLCM().fit(panel)
     assert result.labels.tolist() == [2] * 15 + [1] * 25
