@@ -120,7 +120,7 @@ def test_a_failure_at_the_last_file_changes_nothing(result, tmp_path, monkeypatc
         raise OSError("No space left on device")
 
     (tmp_path / "labels.csv").write_text("earlier")
-    monkeypatch.setattr("fmflcm.report.output.save", fail)
+    monkeypatch.setattr(Result, "save", fail)
     with pytest.raises(OSError, match="No space"):
         result.write(tmp_path)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["earlier"]
