@@ -71,7 +71,10 @@ def _without_flags(text: pd.Series) -> pd.Series:
         return text
     # With no bare value beside them, letters may be units or grades. But a whole year's values
     # may be provisional, estimated or forecast.
-    if text.str.fullmatch(r":.*|-?\d[\d.,]*").any() or text[flagged].str.contains("[pef]").all():
+    if (
+        text.str.fullmatch(r"(?::.*|-?\d[\d.,]*)").any()
+        or text[flagged].str.contains("[pef]").all()
+    ):
         return text.mask(flagged, text.str.replace(f"{FLAG}$", "", regex=True))
     return text
 

@@ -180,7 +180,11 @@ def _decode(
 
 def _spans_a_century(column: pd.Series, distinct: np.ndarray) -> bool:
     """Whether the times are written as 96, 98, 00 and 02 are."""
-    if column.dtype.kind != "O" or len(distinct) < 2 or not column.str.fullmatch(r"\d\d|").all():
+    if (
+        column.dtype.kind != "O"
+        or len(distinct) < 2
+        or not column.str.fullmatch(r"(?:\d\d)?").all()
+    ):
         return False
     return bool(distinct[0] < 10 and distinct[-1] >= 90 and np.diff(distinct).max() > 50)
 

@@ -88,7 +88,7 @@ def _with_codes(table: pd.DataFrame, panel: Panel) -> tuple[pd.DataFrame, list[s
         return from_row_numbers(table, in_file), [f"{note} in order, from '{in_file[0]}' on."]
 
     names = _text(table[["subject", "neighbour"]].to_numpy().ravel()).unique()
-    if not len(names) or not names.str.fullmatch(r"0|[1-9]\d{0,8}").all():
+    if not len(names) or not names.str.fullmatch(r"(?:0|[1-9]\d{0,8})").all():
         return table, []
     numbers = np.sort(names.astype(int))
     is_run = numbers[0] <= 1 and numbers[-1] - numbers[0] == len(numbers) - 1
